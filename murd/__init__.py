@@ -1,0 +1,38 @@
+"""MURD makes brain MRI from different scanners comparable.
+
+>>> import murd
+>>> image = murd.load("t1w").harmonize("scan.nii.gz", to="siemens-3t")
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from murd.errors import MurdError, MurdWarning
+
+if TYPE_CHECKING:
+    from murd.harmonizer import Harmonizer, load
+    from murd.style import Style, blend, interpolate
+    from murd.training import train
+
+__version__ = "0.1.0"
+__all__ = ["Harmonizer", "MurdError", "MurdWarning", "Style", "blend", "interpolate", "load", "train"]
+
+# Imported on first use, so that `import murd` and `murd --help` are instant.
+_HOMES = {
+    "Harmonizer": "harmonizer",
+    "load": "harmonizer",
+    "Style": "style",
+    "blend": "style",
+    "interpolate": "style",
+    "train": "training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'murd' has no attribute {name!r}")
+    return getattr(import_module(f"murd.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

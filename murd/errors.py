@@ -1,0 +1,35 @@
+"""The one error and the one warning that users meet, and the checks that raise them."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+class MurdError(Exception):
+    """A problem that the user can fix. The message names the file or value, the cause and the way out."""
+
+
+class MurdWarning(UserWarning):
+    """The work went ahead, but its result deserves a second look."""
+
+
+def unknown(kind: str, received: object, valid: Iterable[str]) -> MurdError:
+    return MurdError(f"Unknown {kind} {received!r}. Choose one of: {', '.join(valid)}.")
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's complaint, short enough for a one-line message."""
+    text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
+    return text.splitlines()[0].rstrip(".")
+
+
+def check_whole(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise MurdError(f"{name} must be a whole number, {least} or more; received {value!r}.")
+
+
+def check_number(name: str, value: object, least: float, most: float = math.inf) -> None:
+    real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not real or not least <= value <= most:  # type: ignore[operator]
+        span = f"{least:g} or more" if most == math.inf else f"from {least:g} to {most:g}"
+        raise MurdError(f"{name} must be a number, {span}; received {value!r}.")

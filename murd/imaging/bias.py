@@ -1,0 +1,122 @@
+"""The bias field and the white-matter level, from a coarse sample of the brain.
+
+Like N4, this looks for the smooth field that makes the log-intensity histogram sharpest. Voxels count by
+how flat their surroundings are and how tall their histogram peak is, so white matter leads and the amount
+of CSF has no say.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from murd.imaging.grid import Box, apply_matrices, axis_matrix, gaussian
+
+_SAMPLE_MM = 3.0
+_TERMS = 6  # cosines per axis
+_SPAN_MM = 260.0  # half the period of the slowest cosine
+_BIN = 0.005
+_REACH = 2.0  # log intensities further than this from the median are not brain tissue
+# Histogram blur (log intensity) and stiffness. A wide blur needs a stiff field, or grey matter is pulled to white.
+_STAGES = ((0.15, 5e-3), (0.07, 1e-3), (0.035, 3e-4), (0.03, 1.5e-4), (0.025, 1e-4))
+_ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class Shading:
+    """A smooth gain whose removal leaves white matter at 1."""
+
+    coefficients: np.ndarray
+    box: Box
+    spacing: np.ndarray
+    limits: tuple[float, float]
+
+    def field(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The gain on the whole grid. Outside the brain it stays within the range found inside."""
+        bases = []
+        for size, span, step in zip(shape, self.box, self.spacing, strict=True):
+            length = span.stop - span.start
+            bases.append(_cosines(np.clip(np.arange(size) - span.start, 0, length - 1), length, step))
+        field = apply_matrices(self.coefficients, bases)
+        return np.exp(np.clip(field, *self.limits, out=field), out=field)
+
+
+def estimate_shading(data: np.ndarray, mask: np.ndarray, box: Box, spacing: np.ndarray) -> Shading:
+    logs, flatness, inside, bases = _sample(data[box], mask[box], spacing)
+    median = float(np.median(logs))
+    logs = logs - median
+    frequencies = np.sum(np.indices((_TERMS,) * 3) ** 2, 0).ravel()
+    coefficients = np.zeros(_TERMS**3)
+    field = np.zeros_like(logs)
+    for blur, stiffness in _STAGES:
+        penalty = np.diag(stiffness * frequencies**2.0 + 1e-8)
+        for _ in range(_ROUNDS):
+            pull, height = _pull_to_peaks(logs - field, flatness, blur)
+            weights = flatness * np.sqrt(height)
+            # Overshooting makes up for the shortness of mean-shift steps.
+            wanted = field - (1.4 + (0.03 / blur) ** 2) * pull
+            coefficients = _fit(wanted, weights / weights.sum(), inside, bases, penalty)
+            field = apply_matrices(coefficients.reshape((_TERMS,) * 3), bases)[inside]
+    level = median + _tallest_peak(logs - field, flatness**2)
+    coefficients[0] += level
+    limits = (float(field.min() + level), float(field.max() + level))
+    return Shading(coefficients.reshape((_TERMS,) * 3), box, spacing, limits)
+
+
+def _cosines(positions: np.ndarray, size: int, step: float) -> np.ndarray:
+    span = max(_SPAN_MM, 1.1 * size * step)
+    place = 0.5 + (positions - (size - 1) / 2) * step / span
+    return np.cos(np.pi * place[:, None] * np.arange(_TERMS)).astype(np.float32)
+
+
+def _sample(data: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> tuple:
+    """Log intensity and flatness of the sampled brain voxels, where they lie, and the basis on their grid."""
+    places = [np.arange(0, n, max(round(_SAMPLE_MM / s), 1)) for n, s in zip(data.shape, spacing, strict=True)]
+    axes = list(zip(data.shape, places, spacing, strict=True))
+    near = [axis_matrix(n, p, gaussian, 0.8 / s) for n, p, s in axes]
+    wide = [axis_matrix(n, p, gaussian, 1.6 / s) for n, p, s in axes]
+    tissue = mask & (data > 0)
+    unit = np.median(data[tissue][:: max(np.count_nonzero(tissue) // 50_000, 1)])
+    brain = np.minimum(data / unit, 10) * tissue
+    cover = apply_matrices(tissue, near)
+    inside = cover >= 0.9 * cover.max()
+    values = np.maximum(apply_matrices(brain, near)[inside] / cover[inside], 1e-6)
+    mean = apply_matrices(brain, wide)[inside]
+    roughness = np.sqrt(np.maximum(apply_matrices(brain**2, wide)[inside] - mean**2, 0)) / values
+    flatness = 1 / (1 + (roughness / (np.percentile(roughness, 30) + 1e-3)) ** 2)
+    return np.log(values.astype(float) * unit), flatness, inside, [_cosines(p, n, s) for n, p, s in axes]
+
+
+def _histogram(logs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centres = np.arange(-_REACH, _REACH, _BIN)
+    place = np.clip((logs + _REACH) / _BIN, 0, len(centres) - 1.001)
+    low, weights = place.astype(int), weights * (np.abs(logs) < _REACH)
+    upper = weights * (place - low)
+    return centres, np.bincount(low, weights - upper, len(centres)) + np.bincount(low + 1, upper, len(centres))
+
+
+def _pull_to_peaks(logs: np.ndarray, weights: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's mean-shift step towards its histogram peak, and the histogram's relative height there."""
+    centres, counts = _histogram(logs, weights)
+    density = ndimage.gaussian_filter1d(counts, blur / _BIN)
+    pull = blur**2 * np.gradient(density, _BIN) / (density + 1e-3 * density.max())
+    return np.interp(logs, centres, pull), np.interp(logs, centres, density / density.max())
+
+
+def _tallest_peak(logs: np.ndarray, weights: np.ndarray) -> float:
+    centres, counts = _histogram(logs, weights)
+    density = ndimage.gaussian_filter1d(counts, 0.025 / _BIN)
+    near = np.abs(centres - centres[density.argmax()]) < 0.1
+    return float(np.average(centres[near], weights=(density[near] / density.max()) ** 8))
+
+
+def _fit(values: np.ndarray, weights: np.ndarray, inside: np.ndarray, bases: list, penalty: np.ndarray) -> np.ndarray:
+    """Penalised least squares. The basis is separable, so its normal equations are too."""
+    grid = np.zeros(inside.shape)
+    grid[inside] = weights
+    squares = [(basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1).astype(float) for basis in bases]
+    gram = np.einsum("xyz,xa,yb,zc->abc", grid, *squares, optimize=["einsum_path", (0, 3), (1, 2), (0, 1)])
+    gram = gram.reshape((_TERMS,) * 6).transpose(0, 2, 4, 1, 3, 5).reshape(penalty.shape)
+    grid[inside] = weights * values
+    moments = np.einsum("xyz,xa,yb,zc->abc", grid, *bases, optimize=["einsum_path", (0, 3), (1, 2), (0, 1)])
+    return np.linalg.solve(gram + penalty, moments.ravel())

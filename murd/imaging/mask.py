@@ -1,0 +1,92 @@
+"""Finding the brain: the user's mask, the nonzero voxels of a stripped scan, or a network's answer."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from murd.errors import MurdError
+from murd.imaging.grid import Regrid, bounding_box, linear
+from murd.imaging.read import Scan, Source, read_scan
+
+Segmenter = Callable[[np.ndarray], np.ndarray]  # a head view in, a brain logit per voxel out
+VIEW_VOXEL_MM = 2.0
+VIEW_SHAPE = (96, 128, 128)
+_SURELY_BRAIN_ML = 1900
+_SURELY_HEAD_ML = 2600
+_SMALLEST_BRAIN_ML = 20
+
+
+def brain_mask(scan: Scan, segmenter: Segmenter, given: Source | None = None) -> np.ndarray:
+    if given is not None:
+        return read_mask(given, scan)
+    nonzero = scan.data > 0
+    if not nonzero.any():
+        raise MurdError(f"{scan.name} has no positive voxels. Give a magnitude image.")
+    voxel_ml = scan.spacing.prod() / 1000
+    nonzero_ml = np.count_nonzero(nonzero) * voxel_ml
+    if nonzero_ml < _SURELY_BRAIN_ML and not _runs_off_the_edge(nonzero):
+        return fill_holes(nonzero)
+    found = segment_head(scan, segmenter)
+    found_ml = np.count_nonzero(found & nonzero) * voxel_ml
+    if nonzero_ml < _SURELY_HEAD_ML and found_ml > 0.75 * nonzero_ml:
+        return fill_holes(nonzero)  # a large or partly covered brain, already stripped
+    if found_ml < _SMALLEST_BRAIN_ML:
+        raise MurdError(f"Found no brain in {scan.name}. Check the scan and its voxel size, or give a mask.")
+    return found
+
+
+def read_mask(source: Source, scan: Scan) -> np.ndarray:
+    """A binary mask, probability map or label map, on the grid of `scan`."""
+    given = read_scan(source)
+    probabilities = given.data.max() <= 1
+    mask = given.data > (given.data.max() / 2 if probabilities else 0)
+    if mask.shape != scan.data.shape or not np.allclose(given.affine, scan.affine, atol=0.01):
+        to_mask = np.linalg.inv(given.affine) @ scan.affine
+        mask = ndimage.affine_transform(mask.astype(np.float32), to_mask, output_shape=scan.data.shape, order=1) > 0.5
+    if not (scan.data[mask] > 0).any():
+        raise MurdError(f"The mask {given.name} covers nothing in {scan.name}. Check that they belong together.")
+    return fill_holes(mask)
+
+
+def fill_holes(mask: np.ndarray) -> np.ndarray:
+    box = bounding_box(mask)
+    labels = ndimage.label(np.pad(~mask[box], 1, constant_values=True))[0]
+    filled = np.zeros_like(mask)
+    filled[box] = labels[1:-1, 1:-1, 1:-1] != labels[0, 0, 0]
+    return filled
+
+
+def segment_head(scan: Scan, segmenter: Segmenter) -> np.ndarray:
+    data = np.maximum(scan.data, 0)
+    view = Regrid.centred(data.shape, VIEW_SHAPE, VIEW_VOXEL_MM / scan.spacing, _head_centre(data, scan.spacing))
+    logits = segmenter(normalise_view(view.forward(data, linear)))
+    labels, count = ndimage.label(logits > 0)
+    if count == 0:
+        return np.zeros(data.shape, bool)
+    brain = fill_holes(labels == 1 + np.bincount(labels.ravel())[1:].argmax())
+    # Interpolating the logits, not the labels, gives an edge finer than the view's voxels.
+    return view.back(np.where(brain, 1, -1) * np.minimum(np.abs(logits), 4), linear) > 0
+
+
+def normalise_view(view: np.ndarray) -> np.ndarray:
+    """Intensities as the mask network expects them: tissue near 1, with bright fat and fluid compressed."""
+    sample = view[::2, ::2, ::2]
+    level = np.percentile(sample[sample >= sample.mean()], 75)
+    return np.sqrt(np.clip(view / max(level, np.finfo(np.float32).tiny), 0, 4)).astype(np.float32)
+
+
+def _head_centre(data: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """The middle of the top 160 mm of the head, so that neck and shoulders do not pull the view away."""
+    strides = np.maximum(4 / spacing, 1).astype(int)
+    sample = data[:: strides[0], :: strides[1], :: strides[2]]
+    tissue = sample >= np.minimum(sample, np.percentile(sample, 99)).mean()
+    areas = tissue.sum((0, 1))
+    top = np.flatnonzero(areas >= 0.1 * areas.max())[-1]
+    tissue[:, :, : max(top - int(160 / (strides[2] * spacing[2])), 0)] = False
+    return np.array(ndimage.center_of_mass(tissue)) * strides
+
+
+def _runs_off_the_edge(nonzero: np.ndarray) -> bool:
+    """A slab of a head can be as small as a brain, but it meets the side of the image broadly."""
+    return any(nonzero.take(end, axis).mean() > 0.15 for axis in range(3) for end in (0, -1))

@@ -1,0 +1,98 @@
+"""From a scan to what the networks see, and from their answer back to the scan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from murd.errors import MurdError
+from murd.imaging.bias import estimate_shading
+from murd.imaging.grid import Box, Regrid, bounding_box, linear, smooth
+from murd.imaging.read import Scan
+from murd.imaging.slices import Stack
+
+WHITE_MATTER = 1000.0  # its level in outputs
+BRIGHTEST = 6.0  # times white matter; the networks see hot voxels clipped to this
+_MARGIN_MM = 5.0
+_EDGE_MM = 1.0
+_FEWEST_VOXELS = 500
+_LARGEST_MM = 600
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """A scan with its bias field removed and white matter at 1, on its own grid."""
+
+    scan: Scan
+    mask: np.ndarray
+    data: np.ndarray
+    box: Box  # the brain and a margin
+    level: float  # white matter in the scan's own units
+
+
+def correct(scan: Scan, mask: np.ndarray) -> Corrected:
+    box = bounding_box(mask, np.ceil(_MARGIN_MM / scan.spacing).astype(int))
+    extent = np.array(mask[box].shape) * scan.spacing
+    if np.count_nonzero(scan.data[box][mask[box]] > 0) < _FEWEST_VOXELS:
+        raise MurdError(f"{scan.name} is all but empty: under {_FEWEST_VOXELS} brain voxels. Check the scan and mask.")
+    if not 20 <= extent.max() <= _LARGEST_MM:
+        raise MurdError(f"The brain in {scan.name} measures {extent.max():.3g} mm. Check the header's voxel size.")
+    field = estimate_shading(scan.data, mask, box, scan.spacing).field(mask.shape)
+    level = float(field[box][mask[box]].mean(dtype=float))
+    return Corrected(scan, mask, np.maximum(scan.data, 0) / field, box, level)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A corrected scan, and its brain as a stack of slices at a model's voxel size."""
+
+    corrected: Corrected
+    stack: Stack
+    grid: Regrid  # from the brain's box to the stack
+    axis: int  # of the scan, along which the stack is sliced
+
+    def unstack(self, slices: np.ndarray) -> np.ndarray:
+        """Slices like those of `stack`, on the scan's grid within the brain's box."""
+        return self.grid.back(np.moveaxis(slices, 0, self.axis))
+
+
+def prepare(corrected: Corrected, voxel_mm: float) -> Prepared:
+    spacing, mask = corrected.scan.spacing, corrected.mask[corrected.box]
+    thick = bool(spacing.max() >= 1.9 * max(voxel_mm, np.median(spacing)))
+    axis = int(spacing.argmax()) if thick else 2
+    new_spacing = np.where(thick & (np.arange(3) == axis), spacing, voxel_mm)
+    grid = Regrid.covering(mask.shape, spacing, new_spacing)
+    brain = _extend(np.minimum(corrected.data[corrected.box], BRIGHTEST), mask, spacing)
+    voxels = np.ascontiguousarray(np.moveaxis(np.maximum(grid.forward(brain), 0), axis, 0))
+    cover = np.ascontiguousarray(np.moveaxis(grid.forward(mask, linear), axis, 0))
+    core = smooth(cover, [0 if thick else 1.3, 1.3, 1.3]) > 0.95
+    return Prepared(corrected, Stack(voxels, core, thick), grid, axis)
+
+
+def _extend(data: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Fade the brain outwards. Its cut edge would otherwise be sharpened into a halo, and differ with the scalp."""
+    sigmas = 1.5 / spacing
+    return np.where(mask, data, smooth(data * mask, sigmas) / (smooth(mask, sigmas) + 0.02))
+
+
+def compose(corrected: Corrected, brain: np.ndarray) -> np.ndarray:
+    """The whole image, from new intensities for the brain's box. The rest follows the brain's tone curve."""
+    box, data = corrected.box, corrected.data
+    before, mask = data[box], corrected.mask[box]
+    # A floor keeps dark fluid above zero, where other tools would take it for background.
+    brain = np.maximum(brain, 0.1 * before)
+    stride = max(np.count_nonzero(mask) // 100_000, 1)
+    knots, levels = _tone_curve(before[mask][::stride], brain[mask][::stride])
+    result = np.zeros_like(data)
+    signal = data > 0
+    values = data[signal]
+    result[signal] = np.interp(values, knots, levels) + np.maximum(values - knots[-1], 0)
+    share = np.clip(2.5 * smooth(mask, _EDGE_MM / corrected.scan.spacing) - 1.25, 0, 1) * mask * signal[box]
+    result[box] += share * (brain - result[box])
+    return result
+
+
+def _tone_curve(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A rising curve from zero that maps the quantiles of `before` to those of `after`."""
+    quantiles = (3, 10, 25, 50, 75, 90)
+    knots, first = np.unique(np.append(0, np.percentile(before, quantiles)), return_index=True)
+    return knots, np.append(0, np.percentile(after, quantiles))[first]

@@ -1,0 +1,1 @@
+"""Training: scans, sampling, the scanner simulator, losses and the loop."""

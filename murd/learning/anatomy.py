@@ -1,0 +1,34 @@
+"""Simulated anatomy, so that the networks learn to leave it alone: atrophy, lesions, cavities, residual shading."""
+
+import numpy as np
+
+
+def vary_anatomy(blocks: np.ndarray, contrast: float, fluid_sign: int, rng: np.random.Generator) -> np.ndarray:
+    """Blocks (crop, slice, row, column) of one person, as they might be in another state of health."""
+    depth = fluid_sign * (blocks - 1)
+    if rng.random() < 0.25:
+        depth = _widen_fluid(depth, contrast, rng.uniform(0.2, 0.8))
+    lesion_rate, cavity_rate = rng.choice([0.0, 0.5]), rng.choice([0.0, 0.0, 0.25])
+    for block in depth:
+        if rng.random() < lesion_rate:
+            blob = _blob(block.shape, rng.uniform(1.2, 4), rng)
+            block += blob * (block < contrast) * np.float32(contrast * rng.uniform(-0.7, 1.8))
+        if rng.random() < cavity_rate:
+            fluid = rng.uniform(0.6, 0.9) if fluid_sign < 0 else rng.uniform(0.8, 2)
+            block += _blob(block.shape, rng.uniform(6, 16), rng) * (np.float32(fluid) - block)
+    shading = rng.normal(1, 0.012, (len(blocks), 1, 1, 1)).astype(np.float32)
+    return np.maximum(1 + fluid_sign * depth, 0) * shading
+
+
+def _widen_fluid(depth: np.ndarray, contrast: float, amount: float) -> np.ndarray:
+    """Move every wall of a sulcus or ventricle outwards by part of a voxel, within each slice."""
+    fluid = np.maximum(depth - 1.3 * contrast, 0)
+    spread = np.maximum.reduce([fluid, *(np.roll(fluid, shift, axis) for shift in (-1, 1) for axis in (2, 3))])
+    return depth + np.float32(amount) * (spread - fluid)
+
+
+def _blob(shape: tuple[int, ...], radius: float, rng: np.random.Generator) -> np.ndarray:
+    axes = np.ogrid[tuple(slice(size) for size in shape)]
+    offsets = [(axis - rng.uniform(0.25, 0.75) * (size - 1)) for axis, size in zip(axes, shape, strict=True)]
+    distance = np.sqrt(sum((offset * rng.uniform(0.7, 1.3)).astype(np.float32) ** 2 for offset in offsets))
+    return np.clip((radius - distance) / 1.5 + 0.5, 0, 1).astype(np.float32)

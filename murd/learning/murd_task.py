@@ -1,0 +1,170 @@
+"""One MURD training step: which losses see which images."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from murd.config import Config
+from murd.learning import losses
+from murd.learning.cohort import Visit
+from murd.learning.sampling import Batch, Sampler
+from murd.learning.task import Task, warm_cosine
+from murd.networks.backend import keras, tf
+from murd.networks.base import Murd, Tensor
+from murd.networks.build import build_networks
+from murd.pictures import save_grid
+
+Tensors = Mapping[str, Tensor]
+_VALIDATION_BATCHES = 24
+_BORDER = 2  # pixels of each crop that padding disturbs too much to score
+
+
+class MurdTask(Task):
+    def __init__(self, networks: Murd, config: Config, training: Sampler, validation: Sampler) -> None:
+        self.networks, self.config, self.training = networks, config, training
+        self.held_out = [validation.batch(i) | validation.targets(i) for i in range(_VALIDATION_BATCHES)]
+        self.weights = {name: w for name, w in asdict(config.weights).items() if name not in ("r1", "cycle_gradient")}
+        groups = networks.variables(), networks.discriminator_variables()
+        self.trained = [[v for v in group.values() if v.trainable] for group in groups]
+        optimizers = [keras.optimizers.Adam(beta_1=beta, beta_2=0.99) for beta in (config.beta1, 0.0)]
+        for optimizer, variables in zip(optimizers, self.trained, strict=True):
+            optimizer.build(variables)
+        super().__init__(groups[0] | groups[1], optimizers, config.averaging)
+
+        self.window = np.pad(np.ones((config.crop - 2 * _BORDER,) * 2, np.float32), _BORDER)
+        # The outer slices of a slab count a little, because the cycle's way back reads them.
+        emphasis = self.window[..., None] * (np.array(networks.taper, np.float32) + 0.03)
+        self.emphasis = emphasis / emphasis.mean()
+        self._descend = tf.function(self._gradient_step, autograph=False)
+        self._inspect = tf.function(self._held_out_results, autograph=False)
+
+    def batch(self, step: int) -> Batch:
+        with_sites = step % self.config.site_every == 0 or not self.config.weights.travelling
+        return self.training.batch(step) | (self.training.targets(step) if with_sites else {})
+
+    def update(self, batch: Batch, step: int, progress: float) -> dict[str, float]:
+        rate = self.config.learning_rate * (warm_cosine(step, progress) if self.config.decay else 1)
+        figures = self._descend(batch, tf.constant(rate), tf.constant([self.training.seed % 2**31, step]))
+        return {name: float(value) for name, value in figures.items()}
+
+    def validate(self) -> dict[str, float]:
+        results = [self._inspect(batch)[0] for batch in self.held_out]
+        figures = {name: float(np.mean([result[name] for result in results])) for name in results[0]}
+        return figures | {"score": sum(self.weights[name] * value for name, value in figures.items())}
+
+    def draw(self, path: Path) -> None:
+        images = [self._inspect(batch)[1] for batch in self.held_out[:8]]
+        rows = {name: [np.asarray(one[name])[0, ..., self.networks.depth // 2] for one in images] for name in images[0]}
+        save_grid(path, rows, brightest=1.3 if self.networks.fluid_sign < 0 else 2.8)
+
+    def _gradient_step(self, batch: Tensors, rate: Tensor, seed: Tensor) -> dict[str, Tensor]:
+        with tf.GradientTape() as tape:
+            figures, images = self.generator_losses(batch, seed)
+            total = sum(self.weights[name] * value for name, value in figures.items())
+        self._apply(0, tape, total, rate)
+        if "real" in batch and self.weights["adversarial"]:
+            with tf.GradientTape() as tape:
+                core = _flat(batch["real_core"])
+                penalty, real = losses.r1_penalty(lambda x: self._judge(x, core, batch), _flat(batch["real"]))
+                fake = self._judge(images["sent to a site"], _flat(batch["core"][: batch["real"].shape[0]]), batch)
+                figures |= {"discriminator": losses.discriminator(real, fake), "r1": penalty}
+                total = figures["discriminator"] + self.config.weights.r1 * penalty
+            self._apply(1, tape, total, rate)
+        return figures
+
+    def _apply(self, which: int, tape: Any, loss: Tensor, rate: Tensor) -> None:
+        pairs = zip(tape.gradient(loss, self.trained[which]), self.trained[which], strict=True)
+        gradients, variables = zip(*[(g, v) for g, v in pairs if g is not None], strict=True)
+        self.optimizers[which].learning_rate.assign(rate)
+        self.optimizers[which].apply(tf.clip_by_global_norm(gradients, 5.0)[0], variables)
+
+    def _held_out_results(self, batch: Tensors) -> tuple[Tensors, Tensors]:
+        figures, images = self.generator_losses(batch, None)
+        # The other losses move with the discriminator or the latent space, so steps cannot be compared by them.
+        return {name: figures[name] for name in ("travelling", "style", "cycle", "identity") if name in figures}, images
+
+    def generator_losses(self, batch: Tensors, seed: Tensor | None) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Each loss, unweighted, and the images behind them. `seed` is for the content noise; None means none."""
+        net, slabs = self.networks, _flat(batch["source"])
+        core = batch["core"] * self.window
+        features = net.features(batch["source"], core, batch["appearance"])
+        own = self._per_crop(net.style_encoder(features)[:, -1])
+        clean_content = net.content_encoder([slabs, own])
+        content = clean_content
+        if self.config.content_noise and seed is not None:
+            content += self.config.content_noise * tf.random.stateless_normal(tf.shape(content), seed)
+        as_is = net.generator([content, own])
+        # What the crops miss of their whole scan's features, they miss after translation too.
+        offset = features - net.describe(batch["source"], core)
+
+        def redraw(styles: Tensor) -> Tensor:
+            count = styles.shape[0] * self.config.crops_per_scan
+            return net.redraw(slabs[:count], content[:count], self._per_crop(styles), as_is[:count])
+
+        def styles_in(output: Tensor) -> Tensor:
+            crops = tf.reshape(output, (-1, *batch["source"].shape[1:]))
+            return net.style_encoder(net.describe(crops, core[: crops.shape[0]]) + offset[: crops.shape[0]])
+
+        figures = {
+            "identity": losses.identity(slabs, as_is, self.emphasis),
+            "alignment": losses.content_alignment(clean_content),
+        }
+        images, gaps = {"input": slabs}, []
+        if self.weights["travelling"]:
+            style = net.style_encoder(net.features(batch["guide"], batch["guide_core"], batch["guide_appearance"]))[:, -1]
+            moved, goal = redraw(style), _flat(batch["goal"])
+            figures["travelling"] = losses.travelling(moved, goal, self.emphasis)
+            gaps.append(net.style_gap(styles_in(moved)[:, -1], style))
+            images |= {"sent to a second scanner": moved, "on that scanner": goal}
+        if "real" in batch:
+            style, other_style = self._site_styles(batch)
+            fake = redraw(style)
+            count, worn = fake.shape[0], self._per_crop(style)
+            content_after = net.content_encoder([fake, worn])
+            returned = net.redraw(fake, content_after, own[:count], net.generator([content_after, worn]))
+            gaps.append(net.style_gap(_choose(styles_in(fake), batch["head"]), style))
+            gradient_weight = self.config.weights.cycle_gradient
+            figures |= {
+                "adversarial": losses.adversarial(self._judge(fake, _flat(core)[:count], batch)),
+                "content": losses.content_consistency(clean_content[:count], content_after),
+                "cycle": losses.cycle_consistency(slabs[:count], returned, gradient_weight, self.emphasis),
+                "diversity": losses.style_diversity(fake, redraw(other_style)),
+            }
+            images |= {"sent to a site": fake, "and back": returned, "that site, another person": _flat(batch["real"])}
+        return figures | {"style": losses.style_consistency(tf.concat(gaps, 0))}, images
+
+    def _site_styles(self, batch: Tensors) -> Sequence[Tensor]:
+        """Two styles of each target site: one from the mapping net or a real scan, one from the mapping net."""
+        net = self.networks
+        features = net.features(batch["real"], batch["real_core"], batch["real_appearance"])
+        first, second = (_choose(net.sample(batch["latents"][:, i]), batch["site"]) for i in range(2))
+        return tf.where(batch["mapped"] > 0, first, _choose(net.style_encoder(features), batch["head"])), second
+
+    def _judge(self, slabs: Tensor, core: Tensor, batch: Tensors) -> Tensor:
+        """One logit per crop, from its target site's discriminator, averaged over the brain."""
+        logits = _choose(self.networks.discriminator(slabs), self._per_crop(batch["site"]))
+        weights = tf.image.resize((core * self.window)[..., None], logits.shape[1:], "area")[..., 0] + 1e-4
+        return tf.reduce_sum(logits * weights, (1, 2)) / tf.reduce_sum(weights, (1, 2))
+
+    def _per_crop(self, per_scan: Tensor) -> Tensor:
+        return _flat(tf.stack([per_scan] * self.config.crops_per_scan, 1))
+
+
+def new_task(
+    sites: Sequence[str], training: Sequence[Visit], validation: Sequence[Visit], config: Config, seed: int
+) -> MurdTask:
+    keras.utils.set_random_seed(int(seed) % 2**31)
+    networks = build_networks(config.architecture, len(sites), training[0].fluid_sign, config.width)
+    networks.meet_sites([np.array([v.appearance for v in training if v.entry.site == site]) for site in sites])
+    return MurdTask(networks, config, Sampler(training, sites, config, seed), Sampler(validation, sites, config, 0))
+
+
+def _flat(crops: Tensor) -> Tensor:
+    return tf.reshape(crops, (-1, *crops.shape[2:]))
+
+
+def _choose(per_head: Tensor, one_hot: Tensor) -> Tensor:
+    return tf.reduce_sum(per_head * tf.reshape(one_hot, (*one_hot.shape, *[1] * (len(per_head.shape) - 2))), 1)

@@ -1,0 +1,87 @@
+"""MURD's five modules, and the ways that they are put together (Liu and Yap, 2024)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from keras import layers, ops
+
+from murd.config import TAPERS
+from murd.networks.weights import named_variables
+
+Tensor = Any
+Signature = tuple[Callable[..., Tensor], list[tuple[int | None, ...]]]
+
+
+class Murd(ABC):
+    """Slabs have shape (n, row, column, depth), with white matter at 1.
+
+    The style encoder has one head per site and, last, a site-free head for any scanner.
+    """
+
+    content_encoder: Any  # slabs, their own style -> content
+    style_encoder: Any  # features -> a style per head
+    mapping: Any  # latent code -> something per site, which `sample` turns into styles
+    generator: Any  # content, style -> slabs
+    discriminator: Any  # slabs -> logits (n, site, row, column)
+
+    def __init__(self, architecture: str, sites: int, fluid_sign: int) -> None:
+        self.taper = TAPERS[architecture]
+        self.depth = len(self.taper)
+        self.sites = sites
+        self.fluid_sign = fluid_sign
+
+    @abstractmethod
+    def describe(self, crops: Tensor, core: Tensor) -> Tensor:
+        """The style encoder's trunk: features per scan, pooled over crops (scan, crop, row, column, depth)."""
+
+    def features(self, crops: Tensor, core: Tensor, appearance: Tensor) -> Tensor:
+        """The best known features of the scans that `crops` come from, given their measured appearance."""
+        return self.describe(crops, core)
+
+    def sample(self, latent: Tensor) -> Tensor:
+        """A style for every site, from one latent code each."""
+        return self.mapping(latent)
+
+    def redraw(self, slabs: Tensor, content: Tensor, style: Tensor, redrawn_as_is: Tensor) -> Tensor:
+        """`slabs` in another style. `redrawn_as_is` is the generator's output for their own style."""
+        return self.generator([content, style])
+
+    def translate(self, slabs: Tensor, own: Tensor, style: Tensor) -> Tensor:
+        content = self.content_encoder([slabs, own])
+        return self.redraw(slabs, content, style, self.generator([content, own]))
+
+    def style_gap(self, found: Tensor, wanted: Tensor) -> Tensor:
+        return found - wanted
+
+    def meet_sites(self, appearances: list[np.ndarray]) -> None:  # noqa: B027
+        """Take note, before training, of the measured appearance of each site's scans."""
+
+    @abstractmethod
+    def signatures(self) -> dict[str, Signature]:
+        """What inference calls, by name, with the shapes of its inputs."""
+
+    def parts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("content_encoder", "style_encoder", "mapping", "generator")}
+
+    def variables(self) -> dict[str, Any]:
+        return named_variables(self.parts())
+
+    def discriminator_variables(self) -> dict[str, Any]:
+        return named_variables({"discriminator": self.discriminator})
+
+
+def leaky(x: Tensor) -> Tensor:
+    return ops.leaky_relu(x, 0.2)
+
+
+def dense_stack(x: Tensor, width: int, count: int) -> Tensor:
+    for index in range(count):
+        x = leaky(layers.Dense(width, kernel_initializer="he_normal", name=f"dense{index}")(x))
+    return x
+
+
+def heads(x: Tensor, count: int, size: int, initializer: Any = "glorot_uniform") -> Tensor:
+    """Shape (n, count, size). Each head has its own tensors, so that fine-tuning can add one."""
+    return ops.stack([layers.Dense(size, kernel_initializer=initializer, name=f"head{i}")(x) for i in range(count)], 1)

@@ -1,0 +1,166 @@
+"""The `compact` configuration: full resolution, a 13-voxel receptive field, and no instance statistics.
+
+A style is the measured appearance followed by a few learned numbers. The measured part cannot be bent by
+training, which keeps styles comparable between scanners and blind to anatomy.
+"""
+
+from typing import Any
+
+import keras
+import numpy as np
+from keras import layers, ops
+
+from murd.config import LATENT_SIZE
+from murd.imaging.appearance import MEASURES, measure
+from murd.networks.base import Murd, Signature, Tensor, dense_stack, heads, leaky
+
+_LEARNED = 5
+STYLE_SIZE = len(MEASURES) + _LEARNED
+_TONE_TERMS = 6
+# The style loss's weight for too much, and for too little, of each measure. Noise is never worth inventing,
+# and the darkness of fluid still says something about the person.
+_STYLE_WEIGHTS = {
+    "contrast": (2.0, 2.0),
+    "white_level": (0.5, 0.5),
+    "fluid": (0.4, 0.4),
+    "sharpness": (2.0, 2.0),
+    "coarse_sharpness": (0.7, 0.7),
+    "sharpness_across_slices": (0.4, 0.4),
+    "sharpness_along_rows": (0.3, 0.3),
+    "noise": (2.5, 0.2),
+    "coarse_noise": (0.7, 0.1),
+    "noise_across_slices": (0.1, 0.1),
+    "noise_along_rows": (0.1, 0.1),
+}
+
+
+class Affine(layers.Layer):
+    """A shift and a scale that are set from the data, not by gradients."""
+
+    def build(self, input_shape: tuple[int, ...]) -> None:
+        self.shift = self.add_weight(input_shape[1:], "zeros", trainable=False, name="shift")
+        self.scale = self.add_weight(input_shape[1:], "ones", trainable=False, name="scale")
+
+    def call(self, x: Tensor) -> Tensor:
+        return self.shift + self.scale * x
+
+
+class Compact(Murd):
+    def __init__(self, sites: int, fluid_sign: int, width: int) -> None:
+        super().__init__("compact", sites, fluid_sign)
+        self.content_encoder = _content_encoder(self.depth, width)
+        self.generator = _generator(self.depth, width)
+        self.style_encoder = _style_encoder(sites)
+        self.mapping = _mapping(sites)
+        self.discriminator = _discriminator(self.depth, sites)
+
+    def describe(self, crops: Tensor, core: Tensor) -> Tensor:
+        return measure(crops, core, self.fluid_sign, ops)
+
+    def features(self, crops: Tensor, core: Tensor, appearance: Tensor) -> Tensor:
+        return appearance
+
+    def sample(self, latent: Tensor) -> Tensor:
+        drawn = self.mapping(latent)
+        return ops.stack([self.style_encoder(drawn[:, site])[:, site] for site in range(self.sites)], 1)
+
+    def redraw(self, slabs: Tensor, content: Tensor, style: Tensor, redrawn_as_is: Tensor) -> Tensor:
+        # Whatever the generator fails to reconstruct is handed on, so a scan in its own style is unchanged.
+        return slabs + (self.generator([content, style]) - redrawn_as_is)
+
+    def style_gap(self, found: Tensor, wanted: Tensor) -> Tensor:
+        excess, lack = np.array([_STYLE_WEIGHTS[name] for name in MEASURES], np.float32).T
+        gap = (found - wanted)[:, : len(MEASURES)]
+        return gap * ops.where(gap > 0, excess, lack)
+
+    def meet_sites(self, appearances: list[np.ndarray]) -> None:
+        means = np.array([site.mean(0) for site in appearances])
+        self.style_encoder.get_layer("centre").shift.assign(-means.mean(0))
+        self.mapping.get_layer("sites").shift.assign(means)
+        self.mapping.get_layer("sites").scale.assign(np.array([1.5 * site.std(0) + 0.05 for site in appearances]))
+
+    def signatures(self) -> dict[str, Signature]:
+        return {
+            "translate": (self.translate, [(1, None, None, self.depth), (1, STYLE_SIZE), (1, STYLE_SIZE)]),
+            "encode": (self.style_encoder, [(1, len(MEASURES))]),
+            "sample": (self.sample, [(1, LATENT_SIZE)]),
+        }
+
+
+def _conv(x: Tensor, width: int, name: str, initializer: str = "he_normal") -> Tensor:
+    return layers.Conv2D(width, 3, padding="same", kernel_initializer=initializer, name=name)(x)
+
+
+def _steer(code: Tensor, size: int, name: str, spread: float) -> Tensor:
+    numbers = layers.Dense(size, kernel_initializer=keras.initializers.RandomNormal(0, spread), name=name)(code)
+    return ops.reshape(numbers, (-1, 1, 1, size))
+
+
+def _modulate(x: Tensor, code: Tensor, name: str) -> Tensor:
+    width = x.shape[-1]
+    return x * (1 + _steer(code, width, f"{name}_scale", 0.03)) + _steer(code, width, f"{name}_shift", 0.01)
+
+
+def _tone(slabs: Tensor, code: Tensor) -> Tensor:
+    """What a style adds to each intensity: a Chebyshev series, evaluated as a polynomial by Horner's rule."""
+    series = np.array([np.polynomial.chebyshev.cheb2poly(row).tolist() + [0] * (_TONE_TERMS - 1 - index)
+                       for index, row in enumerate(np.eye(_TONE_TERMS))], np.float32)  # fmt: skip
+    powers = ops.matmul(_steer(code, _TONE_TERMS, "tone", 0.0), 0.03 * series)
+    place = 2 * ops.tanh(0.8 * slabs) - 1
+    total = powers[..., -1:]
+    for power in reversed(range(_TONE_TERMS - 1)):
+        total = total * place + powers[..., power : power + 1]
+    return total
+
+
+def _level_and_detail(slabs: Tensor) -> Tensor:
+    """Detail is faint beside brightness; split and rescaled, the two are learned equally fast."""
+    level = ops.average_pool(ops.mean(slabs, -1, keepdims=True), 3, 1, "same")
+    return ops.concatenate([3 * ops.tanh(level - 0.85), 8 * (slabs - level)], -1)
+
+
+def _content_encoder(depth: int, width: int) -> Any:
+    slabs, own = keras.Input((None, None, depth)), keras.Input((STYLE_SIZE,))
+    code = dense_stack(own, 48, 2)
+    first = leaky(_modulate(_conv(_level_and_detail(slabs), width, "conv0"), code, "conv0"))
+    x = leaky(_conv(first, width, "conv1"))
+    x = leaky(_modulate(_conv(x, width, "conv2"), code, "conv2"))
+    x = _conv(x, width, "conv3", "zeros") + first
+    residual = layers.Conv2D(depth, 1, kernel_initializer="zeros", name="image")(x)
+    return keras.Model([slabs, own], ops.concatenate([slabs + 0.05 * residual, x], -1))
+
+
+def _generator(depth: int, width: int) -> Any:
+    content, style = keras.Input((None, None, depth + width)), keras.Input((STYLE_SIZE,))
+    code = dense_stack(style, 48, 2)
+    image = content[..., :depth]
+    x = _modulate(content[..., depth:], code, "content")
+    x = x + leaky(_modulate(_conv(x, width, "conv0", "lecun_normal"), code, "conv0"))
+    return keras.Model([content, style], image + _tone(image, code) + 0.03 * _conv(x, depth, "residual", "zeros"))
+
+
+def _style_encoder(sites: int) -> Any:
+    appearance = keras.Input((len(MEASURES),))
+    measured = Affine(name="centre")(appearance)
+    trunk = dense_stack(measured, 32, 1)
+    # Each site's head learns only how it differs from the site-free one.
+    free = layers.Dense(_LEARNED, kernel_initializer="zeros", name="site_free")(trunk)[:, None]
+    learned = ops.tanh(0.3 * ops.concatenate([free + heads(trunk, sites, _LEARNED, "zeros"), free], 1))
+    return keras.Model(appearance, ops.concatenate([ops.stack([measured] * (sites + 1), 1), learned], -1))
+
+
+def _mapping(sites: int) -> Any:
+    """Draws an appearance within each site's measured spread, which the diversity loss cannot stretch."""
+    latent = keras.Input((LATENT_SIZE,))
+    drawn = heads(dense_stack(latent, 32, 2), sites, len(MEASURES))
+    drawn = drawn / ops.sqrt(2 * ops.mean(drawn**2, -1, keepdims=True) + 0.1)
+    return keras.Model(latent, Affine(name="sites")(drawn))
+
+
+def _discriminator(depth: int, sites: int) -> Any:
+    """It sees five voxels at a time: enough for texture, too little to reward a site's typical anatomy."""
+    slabs = keras.Input((None, None, depth))
+    x = _level_and_detail(slabs[..., 1:-1])
+    x = leaky(layers.Conv2D(24, 3, 2, "same", kernel_initializer="he_normal", name="conv0")(x))
+    x = leaky(layers.Dense(24, kernel_initializer="he_normal", name="dense0")(x))
+    return keras.Model(slabs, heads(x, sites, 1)[..., 0])

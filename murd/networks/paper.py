@@ -1,0 +1,100 @@
+"""The `paper` configuration, at the sizes of its authors' release. It needs a GPU to train."""
+
+from typing import Any
+
+import keras
+from keras import layers, ops
+
+from murd.config import LATENT_SIZE
+from murd.networks.base import Murd, Signature, Tensor, dense_stack, heads, leaky
+
+STYLE_SIZE = 64
+_BLOCKS = 4
+
+
+class Paper(Murd):
+    def __init__(self, sites: int, fluid_sign: int, width: int) -> None:
+        super().__init__("paper", sites, fluid_sign)
+        # The intensities 0 to 2 × `middle` become -1 to 1. Bright fluid needs the wider range.
+        middle = 1.0 if fluid_sign < 0 else 2.0
+        self.content_encoder = _content_encoder(self.depth, width, middle)
+        self.generator = _generator(self.depth, width, middle)
+
+        slabs = keras.Input((None, None, self.depth))
+        self.style_trunk = keras.Model(slabs, _trunk(slabs / middle - 1, width))
+        features = keras.Input((8 * width,))
+        self.style_encoder = keras.Model(features, heads(features, sites + 1, STYLE_SIZE))
+        latent = keras.Input((LATENT_SIZE,))
+        self.mapping = keras.Model(latent, heads(dense_stack(latent, 128, 6), sites, STYLE_SIZE))
+        self.discriminator = keras.Model(slabs, heads(_trunk(slabs / middle - 1, width), sites, 1)[..., None])
+
+    def describe(self, crops: Tensor, core: Tensor) -> Tensor:
+        features = self.style_trunk(ops.reshape(crops, (-1, *crops.shape[2:])))
+        return ops.mean(ops.reshape(features, (*crops.shape[:2], -1)), 1)
+
+    def translate(self, slabs: Tensor, own: Tensor, style: Tensor) -> Tensor:
+        rows, columns = ops.shape(slabs)[1:3]
+        padded = ops.pad(slabs, [(0, 0), (0, -rows % 4), (0, -columns % 4), (0, 0)])
+        return self.generator([self.content_encoder([padded, own]), style])[:, :rows, :columns]
+
+    def signatures(self) -> dict[str, Signature]:
+        slab = (1, None, None, self.depth)
+        return {
+            "translate": (self.translate, [slab, (1, STYLE_SIZE), (1, STYLE_SIZE)]),
+            "describe": (self.style_trunk, [slab]),
+            "encode": (self.style_encoder, [(1, self.style_trunk.output_shape[-1])]),
+            "sample": (self.sample, [(1, LATENT_SIZE)]),
+        }
+
+    def parts(self) -> dict[str, Any]:
+        return super().parts() | {"style_trunk": self.style_trunk}
+
+
+def _conv(x: Tensor, width: int, name: str, size: int = 3, stride: int = 1) -> Tensor:
+    return layers.Conv2D(width, size, stride, "same", name=name)(x)
+
+
+def _norm(x: Tensor, name: str) -> Tensor:
+    """Instance normalisation."""
+    return layers.GroupNormalization(-1, epsilon=1e-5, name=f"{name}_norm")(x)
+
+
+def _residual(x: Tensor, name: str, beside: Tensor | None = None) -> Tensor:
+    width = x.shape[-1]
+    y = ops.relu(_norm(_conv(x, width, f"{name}a"), f"{name}a"))
+    if beside is not None:
+        # Tiling the style and convolving it equals adding a projection of it. It goes after the norm, which
+        # would remove anything constant over the slice.
+        y = ops.relu(y + layers.Dense(width, name=f"{name}_style")(beside)[:, None, None])
+    return x + _norm(_conv(y, width, f"{name}b"), f"{name}b")
+
+
+def _content_encoder(depth: int, width: int, middle: float) -> Any:
+    slabs, unused_style = keras.Input((None, None, depth)), keras.Input((STYLE_SIZE,))
+    x = ops.relu(_norm(_conv(slabs / middle - 1, width, "stem", 7), "stem"))
+    for level in (1, 2):
+        x = ops.relu(_norm(_conv(x, width * 2**level, f"down{level}", stride=2), f"down{level}"))
+    for block in range(_BLOCKS):
+        x = _residual(x, f"block{block}")
+    return keras.Model([slabs, unused_style], x)
+
+
+def _generator(depth: int, width: int, middle: float) -> Any:
+    content, style = keras.Input((None, None, 4 * width)), keras.Input((STYLE_SIZE,))
+    x = content
+    for block in range(_BLOCKS):
+        x = _residual(x, f"block{block}", style)
+    for level in (1, 0):
+        x = layers.Conv2DTranspose(width * 2**level, 3, 2, "same", name=f"up{level}")(x)
+        x = ops.relu(layers.LayerNormalization(name=f"up{level}_norm")(x))
+    return keras.Model([content, style], middle * (1 + ops.tanh(_conv(x, depth, "image", 7))))
+
+
+def _trunk(x: Tensor, width: int) -> Tensor:
+    """Four halving residual blocks, from `width` to eight times that, pooled over the slice."""
+    x = _conv(x, width, "stem")
+    for block in range(_BLOCKS):
+        wider = width * 2**block
+        y = _conv(leaky(_conv(leaky(x), x.shape[-1], f"block{block}a")), wider, f"block{block}b")
+        x = ops.average_pool(y + _conv(x, wider, f"block{block}_skip", 1), 2, 2, "same") / 2**0.5
+    return ops.mean(leaky(x), (1, 2))

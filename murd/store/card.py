@@ -1,0 +1,37 @@
+"""The model card that `save` writes, from what model.json records."""
+
+import re
+from typing import Any
+
+
+def model_card(manifest: dict[str, Any]) -> str:
+    training, expected, parent = manifest.get("training", {}), manifest["input"], manifest.get("parent")
+    origin = f"Fine-tuned from {_text(parent['name'])}@{parent['version']}" if parent else "Trained from scratch"
+    sites = [f"| {_text(s['name'])} | {_text(s.get('scanner'))} | {_text(s.get('scans'))} |" for s in manifest["sites"]]
+    figures = [f"| {_text(name)} | {value:.4g} |" for name, value in training.get("validation", {}).items()]
+    checked_on = "scans left out of training" if training.get("held_out") else "the training scans; none could be spared"
+    return "\n".join([
+        f"# {_text(manifest['name'])}, version {manifest['version']}", "",
+        "A MURD model that redraws brain MRI in the style of one of its sites or of a reference scan.",
+        "It is for research, and is not a medical device.", "",
+        "## Input", "",
+        f"One 3D {_text(expected.get('contrast'))} scan, whole head or stripped, in any orientation.",
+        f"The networks work at {expected['voxel_mm']:g} mm.", "",
+        "## Sites", "", "| Site | Scanner | Scans |", "|---|---|---|", *sites, "",
+        "## Training", "",
+        f"{origin}: `{manifest['architecture']['name']}` configuration, {_text(training.get('steps'))} steps, "
+        f"seed {_text(training.get('seed'))}. `model.json` has every setting.", "",
+        f"Data: {_text(training.get('data'))}.", "",
+        f"Losses on {checked_on}:", "", "| Loss | Value |", "|---|---|", *figures, "",
+        "## Licence", "",
+        f"{_text(manifest['licence'])}. Weights carry the strictest licence among the data that they were trained on.", "",
+        "## Limits", "",
+        "Where sites differ in age or diagnosis, part of that difference can be taken for scanner style.",
+        "Check the effect on your own scans before relying on the model.", "",
+    ])  # fmt: skip
+
+
+def _text(value: object) -> str:
+    """Users' words as plain text in Markdown."""
+    text = "not recorded" if value is None else " ".join(str(value).split())
+    return re.sub(r"([\\`*_<>|\[\]&])", r"\\\1", text)

@@ -1,0 +1,124 @@
+"""The model folder: model.json, safetensors weights and exported graphs. Reading one runs no stored code."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from murd.errors import MurdError, first_line
+from murd.files import atomic, read_json
+
+FORMAT_VERSION = 1
+MANIFEST = "model.json"
+WEIGHTS = "weights.safetensors"
+TRAINING_WEIGHTS = "training.safetensors"
+CARD = "README.md"
+_REQUIRED = {"kind": str, "name": str, "version": int, "architecture": dict, "licence": str, "files": dict}
+
+Weights = dict[str, np.ndarray]
+
+
+@dataclass
+class StoredModel:
+    manifest: dict[str, Any]  # model.json, without the checksums, which are made on writing
+    weights: Weights
+    training_weights: Weights = field(default_factory=dict)  # what only further training needs
+    graphs: dict[str, bytes] = field(default_factory=dict)
+    origin: str = "The model"  # for messages
+
+    def digest(self) -> str:
+        """Changes with the weights, or with anything that decides how they are used."""
+        facts = [self.manifest["architecture"], self.manifest.get("input"), len(self.manifest.get("sites", ()))]
+        digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+        for name, tensor in sorted(self.weights.items()):
+            digest.update(f"{name}{tensor.shape}".encode() + tensor.tobytes())
+        return digest.hexdigest()
+
+
+def sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def check_free(folder: Path) -> None:
+    """Refuse a place where saving would destroy something."""
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise MurdError(f"Cannot save a model as {folder}: it exists and is not an empty folder. Choose a new name.")
+
+
+def write_model(model: StoredModel, folder: Path, card: str | None = None, *, replace: bool = False) -> None:
+    """Write a whole folder or nothing. `replace` allows an earlier model there, but no other file."""
+    if not (replace and _holds_only_a_model(folder)):
+        check_free(folder)
+    files = {WEIGHTS: safetensors.numpy.save(model.weights)}
+    if model.training_weights:
+        files[TRAINING_WEIGHTS] = safetensors.numpy.save(model.training_weights)
+    files |= {f"{name}.tflite": graph for name, graph in model.graphs.items()}
+    manifest = {"format_version": FORMAT_VERSION, **model.manifest}
+    manifest["files"] = {name: sha256(content) for name, content in files.items()}
+    manifest["graphs_made_from"] = model.digest()
+    files[MANIFEST] = (json.dumps(manifest, indent=2, ensure_ascii=False) + "\n").encode()
+    if card is not None:
+        files[CARD] = card.encode()
+    with atomic(folder) as scratch:
+        scratch.mkdir()
+        for name, content in files.items():
+            (scratch / name).write_bytes(content)
+
+
+def _holds_only_a_model(folder: Path) -> bool:
+    if not (folder / MANIFEST).is_file():
+        return False
+    return {file.name for file in folder.iterdir()} <= {MANIFEST, CARD, *read_manifest(folder)["files"]}
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise MurdError(f"{folder} is not a model folder: it has no {MANIFEST}.")
+    manifest = read_json(path)
+    check_format(path, manifest, FORMAT_VERSION)
+    for key, kind in _REQUIRED.items():
+        if not isinstance(manifest.get(key), kind):
+            raise MurdError(f"{path} is damaged: its {key!r} is missing or malformed. Restore or save the model again.")
+    for name in manifest["files"]:
+        if name.startswith(".") or set(name) & set("/\\:"):
+            raise MurdError(f"{path} lists the file {name!r}, which is outside its folder.")
+    return manifest
+
+
+def check_format(path: object, content: dict[str, Any], newest: int) -> None:
+    version = content.get("format_version")
+    if not isinstance(version, int) or version < 1:
+        raise MurdError(f"{path} has no valid format_version, so murd did not write it.")
+    if version > newest:
+        raise MurdError(f"{path} has format version {version}; this murd reads up to {newest}. Upgrade murd-mri.")
+
+
+def read_model(folder: Path) -> StoredModel:
+    manifest = read_manifest(folder)
+    checksums, graphs_made_from = manifest.pop("files"), manifest.pop("graphs_made_from", None)
+    del manifest["format_version"]
+    model = StoredModel(manifest, _tensors(folder / WEIGHTS, checksums), origin=str(folder / WEIGHTS))
+    if TRAINING_WEIGHTS in checksums and (folder / TRAINING_WEIGHTS).exists():
+        model.training_weights = _tensors(folder / TRAINING_WEIGHTS, checksums)
+    # Graphs are a shortcut. Unless all are intact and made from these very weights, Keras runs the model.
+    paths = [folder / name for name in checksums if name.endswith(".tflite")]
+    graphs = {path: path.read_bytes() if path.is_file() else b"" for path in paths}
+    if graphs_made_from == model.digest() and all(sha256(g) == checksums[path.name] for path, g in graphs.items()):
+        model.graphs = {path.stem: graph for path, graph in graphs.items()}
+    return model
+
+
+def _tensors(path: Path, checksums: dict[str, str]) -> Weights:
+    try:
+        content = path.read_bytes()
+        if sha256(content) != checksums.get(path.name):
+            raise MurdError(f"{path} does not match its checksum in {MANIFEST}. Restore or download the model again.")
+        return safetensors.numpy.load(content)
+    except (OSError, safetensors.SafetensorError) as error:
+        raise MurdError(f"Cannot read the weights {path}: {first_line(error)}. Restore the model's folder.") from error

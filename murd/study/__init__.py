@@ -1,0 +1,1 @@
+"""Many scans at once: the tables that list them."""

@@ -1,0 +1,72 @@
+"""A scanner's look, as a value that can be kept, mixed and applied."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from murd.errors import MurdError, check_number
+from murd.files import PathLike, read_json, write_json
+from murd.store.folder import check_format
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Style:
+    """Made by `Harmonizer.style`; pass it to `harmonize` as `to`.
+
+    It works with the model that made it, and with models fine-tuned from that one.
+    """
+
+    label: str
+    vector: tuple[float, ...] = field(repr=False)
+    white_matter: float  # its level in outputs
+    model: str
+    space: str = field(repr=False)  # the same for all models that understand `vector`
+
+    def save(self, path: PathLike) -> None:
+        """Write the style as JSON, to a name that ends in .json."""
+        if Path(path).suffix.lower() != ".json":
+            raise MurdError(f"Cannot write {path}: a style's name must end in .json.")
+        write_json(path, {"format_version": FORMAT_VERSION, "kind": "style", **vars(self)})
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Style":
+        """Read a style that `save` wrote."""
+        content = read_json(path)
+        check_format(path, content, FORMAT_VERSION)
+        try:
+            vector, level = tuple(map(float, content["vector"])), float(content["white_matter"])
+            if not np.isfinite([*vector, level]).all() or level <= 0:
+                raise ValueError
+            return cls(str(content["label"]), vector, level, str(content["model"]), str(content["space"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise MurdError(f"{path} is not a style, or is damaged. Save the style again.") from error
+
+
+def blend(styles: Sequence[Style], *, weights: Sequence[float] | None = None) -> Style:
+    """The weighted mean of styles from one model. With equal weights, it is a neutral middle for a study.
+
+    >>> middle = murd.blend([model.style(site) for site in model.sites])
+    """
+    if not isinstance(styles, Sequence) or not styles or not all(isinstance(style, Style) for style in styles):
+        raise MurdError("Give a list of one or more styles, each made by model.style(...).")
+    if len({(style.space, len(style.vector)) for style in styles}) > 1:
+        raise MurdError(f"Styles of different models cannot be mixed: {', '.join(s.model for s in styles)}.")
+    weights = [1.0] * len(styles) if weights is None else list(weights)
+    for weight in weights:
+        check_number("Each weight", weight, 0)
+    if len(weights) != len(styles) or not sum(weights):
+        raise MurdError(f"Give one weight for each of the {len(styles)} styles, not all zero; received {weights}.")
+    shares = np.array(weights) / sum(weights)
+    label = " + ".join(f"{share:.3g} × {style.label}" for share, style in zip(shares, styles, strict=True) if share)
+    vector, level = shares @ [s.vector for s in styles], shares @ [s.white_matter for s in styles]
+    return Style(label, tuple(vector.tolist()), float(level), styles[0].model, styles[0].space)
+
+
+def interpolate(start: Style, end: Style, fraction: float) -> Style:
+    """The style that lies `fraction` (0 to 1) of the way from `start` to `end`."""
+    check_number("The fraction", fraction, 0, 1)
+    return blend([start, end], weights=[1 - fraction, fraction])
