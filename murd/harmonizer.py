@@ -85,8 +85,7 @@ class Harmonizer:
         """
         check_number("strength", strength, 0, 1)
         style = self.style(to, reference=reference, seed=seed)
-        corrected = read_corrected(scan, mask)
-        return like_scan(corrected.scan, self._redraw(corrected, style, strength))
+        return self._harmonize(read_corrected(scan, mask), style, strength)
 
     def style(self, site: Target | None = None, *, reference: References | None = None, seed: int | None = None) -> Style:
         """A site's mean style, one of its styles drawn with `seed`, or the mean style of `reference` scans."""
@@ -119,6 +118,9 @@ class Harmonizer:
     def _write(self, folder: Path, replace: bool = False) -> None:
         self._stored.graphs = self._stored.graphs or export_graphs(self._stored)
         write_model(self._stored, folder, model_card(self._stored.manifest), replace=replace)
+
+    def _harmonize(self, corrected: Corrected, style: Style, strength: float = 1.0) -> nib.Nifti1Image:
+        return like_scan(corrected.scan, self._redraw(corrected, style, strength))
 
     def _redraw(self, corrected: Corrected, style: Style, strength: float = 1.0) -> np.ndarray:
         prepared = self._prepare(corrected)

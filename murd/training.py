@@ -113,7 +113,7 @@ def workspace(folder: PathLike | None) -> Iterator[tuple[Path, Path]]:
     """The run's folder, and scratch space for prepared scans."""
     with tempfile.TemporaryDirectory(prefix="murd-") as scratch:
         if folder is None:
-            run_folder = Path(tempfile.mkdtemp(prefix="murd-run-"))
+            run_folder = Path(f"{scratch}-run")
         elif not ((run_folder := Path(folder).expanduser()) / "checkpoint.safetensors").exists():
             for taken in ("model", "losses.csv", "samples"):
                 check_free(run_folder / taken)

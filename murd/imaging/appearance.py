@@ -16,7 +16,9 @@ from murd.imaging.slices import Stack
 MEASURES = {
     "contrast": (-1.3, 0.2),
     "white_level": (0.0, 0.02),
-    "fluid": (-0.7, 0.15),
+    "grey": (0.0, 0.06),
+    "midtone": (0.05, 0.1),
+    "fluid": (0.5, 0.1),
     "sharpness": (-0.85, 0.15),
     "coarse_sharpness": (-1.4, 0.1),
     "sharpness_across_slices": (0.0, 0.15),
@@ -73,16 +75,19 @@ def measure(slabs: Any, core: Any, fluid_sign: int, ops: Any = np) -> Any:
         depth = calm / contrast
         white = step(6 * (0.5 - depth))
         near = _blur(white, 2.0, ops)
-        beside = core * near * (1 - near) ** 3 * (1 - white) * step(3 * (1.7 - depth))
-        contrast = ops.maximum(mean(beside, calm, 0.27), 0.03)
+        grey = core * (1 - white) * step(3 * (1.7 - depth))
+        contrast = ops.maximum(mean(grey * near * (1 - near) ** 3, calm, 0.27), 0.03)
 
     depth = calm / contrast
     deep = core * step(25 * (near - 0.9))
     # Ventricles, cavities and wide sulci are the person's, so their walls are left out.
-    wet = _blur(step(3 * (depth - 1.6)), 3.0, ops)
-    border = core * near * (1 - near) * ops.exp(-16 * (depth - 0.5) ** 2) * step(15 * (0.2 - wet))
+    surroundings = _blur(calm, 3.0, ops)
+    border = core * near * (1 - near) * ops.exp(-16 * (depth - 0.5) ** 2) * step(8 * (0.95 - surroundings / contrast))
     calm_slope = ops.sqrt(calm_rows**2 + calm_columns**2 + 1e-6)
-    fluid = core * calm_slope * ops.minimum(ops.maximum(depth, 0.0), 8.0) ** 4 * step(15 * (0.3 - wet))
+    edges = core * calm_slope * step(12 * (0.55 - surroundings))
+
+    def level(weights: Any) -> Any:
+        return ops.log(ops.maximum(mean(weights, calm, 0.3), 0.02))
 
     def size(weights: Any, squares: Any) -> Any:
         """The log of a typical magnitude; averaging square roots keeps a few strong edges from deciding it."""
@@ -97,7 +102,9 @@ def measure(slabs: Any, core: Any, fluid_sign: int, ops: Any = np) -> Any:
     figures = [
         ops.log(contrast),
         mean(deep, calm, 0.0),
-        ops.log(mean(fluid, calm, 0.6)),
+        level(grey) - ops.log(contrast),
+        level(edges) - ops.log(contrast),
+        level(edges * (1 - white) * depth**2) - level(edges),
         size(border, rows**2 + columns**2 + across**2) - ops.log(contrast),
         size(border, calm_slope**2) - ops.log(contrast),
         *anisotropy(border, rows, columns, across),

@@ -18,7 +18,7 @@ _SPAN_MM = 260.0  # half the period of the slowest cosine
 _BIN = 0.005
 _REACH = 2.0  # log intensities further than this from the median are not brain tissue
 # Histogram blur (log intensity) and stiffness. A wide blur needs a stiff field, or grey matter is pulled to white.
-_STAGES = ((0.15, 5e-3), (0.07, 1e-3), (0.035, 3e-4), (0.03, 1.5e-4), (0.025, 1e-4))
+_STAGES = ((0.15, 2e-2), (0.07, 4e-3), (0.035, 1.4e-3), (0.03, 7e-4), (0.025, 5e-4))
 _ROUNDS = 6
 
 
@@ -45,11 +45,11 @@ def estimate_shading(data: np.ndarray, mask: np.ndarray, box: Box, spacing: np.n
     logs, flatness, inside, bases = _sample(data[box], mask[box], spacing)
     median = float(np.median(logs))
     logs = logs - median
-    frequencies = np.sum(np.indices((_TERMS,) * 3) ** 2, 0).ravel()
+    bending = np.maximum(np.sum(np.indices((_TERMS,) * 3) ** 2, 0).ravel() - 1, 0) ** 2.0  # a plain ramp is free
     coefficients = np.zeros(_TERMS**3)
     field = np.zeros_like(logs)
     for blur, stiffness in _STAGES:
-        penalty = np.diag(stiffness * frequencies**2.0 + 1e-8)
+        penalty = np.diag(stiffness * bending + 1e-8)
         for _ in range(_ROUNDS):
             pull, height = _pull_to_peaks(logs - field, flatness, blur)
             weights = flatness * np.sqrt(height)

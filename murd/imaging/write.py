@@ -1,13 +1,14 @@
 """Putting voxels back in a scan's own storage order and header, and on disk."""
 
 import gzip
+from collections.abc import Sequence
 
 import nibabel as nib
 import numpy as np
 from nibabel.orientations import apply_orientation, axcodes2ornt, ornt_transform
 
 from murd.errors import MurdError
-from murd.files import PathLike, write_bytes
+from murd.files import PathLike, refuse_overwrite, same_file, write_bytes
 from murd.imaging.read import Scan
 
 _GEOMETRY_FIELDS = (
@@ -36,6 +37,16 @@ def like_scan(scan: Scan, data: np.ndarray) -> nib.Nifti1Image:
 def check_image_name(path: PathLike) -> None:
     if not str(path).lower().endswith((".nii", ".nii.gz")):
         raise MurdError(f"Cannot write {path}: an output image's name must end in .nii or .nii.gz.")
+
+
+def check_outputs(outputs: Sequence[PathLike | None], inputs: Sequence[PathLike | None]) -> None:
+    """Refuse, before any work, image names that cannot be written or that would replace an input or each other."""
+    wanted = [path for path in outputs if path is not None]
+    for index, path in enumerate(wanted):
+        refuse_overwrite(path, inputs)
+        check_image_name(path)
+        if any(same_file(path, earlier) for earlier in wanted[:index]):
+            raise MurdError(f"Two outputs would both be written to {path}. Give each its own name.")
 
 
 def write_image(image: nib.Nifti1Image, path: PathLike) -> None:

@@ -8,14 +8,14 @@ def vary_anatomy(blocks: np.ndarray, contrast: float, fluid_sign: int, rng: np.r
     depth = fluid_sign * (blocks - 1)
     if rng.random() < 0.25:
         depth = _widen_fluid(depth, contrast, rng.uniform(0.2, 0.8))
-    lesion_rate, cavity_rate = rng.choice([0.0, 0.5]), rng.choice([0.0, 0.0, 0.25])
+    lesion_rate, cavity_rate = rng.choice([0.0, 0.5]), rng.choice([0.0, 0.0, 0.15])
     for block in depth:
         if rng.random() < lesion_rate:
             blob = _blob(block.shape, rng.uniform(1.2, 4), rng)
             block += blob * (block < contrast) * np.float32(contrast * rng.uniform(-0.7, 1.8))
         if rng.random() < cavity_rate:
             fluid = rng.uniform(0.6, 0.9) if fluid_sign < 0 else rng.uniform(0.8, 2)
-            block += _blob(block.shape, rng.uniform(6, 16), rng) * (np.float32(fluid) - block)
+            block += _blob(block.shape, rng.uniform(5, 13), rng) * (np.float32(fluid) - block)
     shading = rng.normal(1, 0.012, (len(blocks), 1, 1, 1)).astype(np.float32)
     return np.maximum(1 + fluid_sign * depth, 0) * shading
 

@@ -22,7 +22,9 @@ _TONE_TERMS = 6
 _STYLE_WEIGHTS = {
     "contrast": (2.0, 2.0),
     "white_level": (0.5, 0.5),
-    "fluid": (0.4, 0.4),
+    "grey": (0.5, 0.5),
+    "midtone": (0.3, 0.3),
+    "fluid": (0.2, 0.2),
     "sharpness": (2.0, 2.0),
     "coarse_sharpness": (0.7, 0.7),
     "sharpness_across_slices": (0.4, 0.4),

@@ -1,0 +1,5 @@
+import sys
+
+from murd.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,53 @@
+"""Dispatch, and how errors and warnings reach the terminal."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import murd
+from murd.cli import commands
+from murd.cli.arguments import close_match, literal_arguments
+from murd.errors import MurdError, MurdWarning
+
+COMMANDS: dict[str, Any] = {"demo": commands.demo, "harmonize": commands.harmonize, "train": commands.train}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 2 for a user's mistake."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", MurdWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"murd: warning: {message}", file=sys.stderr)
+            _dispatch(words)
+    except MurdError as error:
+        print(f"murd: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("murd: interrupted. Run the same command to go on.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _dispatch(words: list[str]) -> None:
+    if words == ["--version"]:
+        print(f"murd {murd.__version__}")
+        return
+    import fire
+    from fire import helptext, trace
+
+    component, path = COMMANDS, ["murd"]
+    history = trace.FireTrace(COMMANDS, name="murd")
+    while isinstance(component, dict) and words and words[0] not in ("-h", "--help"):
+        word = words.pop(0)
+        if word not in component:
+            raise MurdError(f"{' '.join(path)} has no command {word!r}. {close_match(word, list(component))}")
+        component = component[word]
+        path.append(word)
+        history.AddAccessedProperty(component, word, [word], None, None)
+    if isinstance(component, dict) or {"-h", "--help"} & set(words):
+        text = helptext.HelpText(component, history)
+        print("\n".join(line for line in text.splitlines() if not line.strip().startswith(("Type:", "Default: None"))))
+    else:
+        fire.Fire(component, literal_arguments(component, " ".join(path), words), " ".join(path))

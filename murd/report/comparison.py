@@ -1,0 +1,42 @@
+"""A scan beside its harmonized versions, and what changed."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from murd.imaging.prepare import WHITE_MATTER, Corrected
+
+_DIFFERENCE_LIMIT = 20  # % of white matter
+
+
+def three_planes(volume: np.ndarray, corrected: Corrected) -> list[tuple[np.ndarray, float]]:
+    """Axial, coronal and sagittal pictures through the ventricles, top row first, each with its pixel aspect."""
+    planes = []
+    for axis, fraction in ((2, 0.56), (1, 0.5), (0, 0.42)):
+        span = corrected.box[axis]
+        across, up = np.delete(corrected.scan.spacing, axis)
+        planes.append((volume.take(round(span.start + fraction * (span.stop - span.start - 1)), axis).T[::-1], up / across))
+    return planes
+
+
+def comparison_figure(corrected: Corrected, outputs: Mapping[str, np.ndarray], title: str) -> Figure:
+    """The bias-corrected input and each output (white matter at 1000) on one grey scale, over their differences."""
+    before = corrected.data * WHITE_MATTER
+    figure = Figure((2.5 * (len(outputs) + 1), 6.4), facecolor="black", layout="constrained")
+    grid = figure.subplots(2, len(outputs) + 1)
+    brightest = np.percentile(before[corrected.mask], 99) * 1.12
+    for column, (name, volume) in enumerate([("input", before), *outputs.items()]):
+        picture, aspect = three_planes(volume, corrected)[0]
+        grid[0, column].imshow(picture, cmap="gray", vmin=0, vmax=brightest, aspect=aspect)
+        grid[0, column].set_title(name, color="white", parse_math=False)
+        if column:
+            change = three_planes(100 * (volume - before) / WHITE_MATTER, corrected)[0][0]
+            shown = grid[1, column].imshow(change, cmap="berlin", aspect=aspect, clim=(-_DIFFERENCE_LIMIT, _DIFFERENCE_LIMIT))
+    for axes in grid.flat:
+        axes.axis("off")
+    bar = figure.colorbar(shown, cax=grid[1, 0].inset_axes((0.55, 0.15, 0.07, 0.7)), ticklocation="left")
+    bar.set_label("output − input,\n% of white matter", color="white")
+    bar.ax.tick_params(colors="white")
+    figure.suptitle(title, color="white", parse_math=False)
+    return figure

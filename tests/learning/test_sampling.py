@@ -1,0 +1,65 @@
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import phantoms
+import pytest
+from scipy import ndimage
+
+from murd import MurdError, MurdWarning
+from murd.config import Config
+from murd.learning.cohort import Entry, hold_out, prepare_visits
+from murd.learning.pairs import link_travellers
+from murd.learning.sampling import Sampler
+
+
+@pytest.fixture(scope="module")
+def visits(tmp_path_factory):
+    entries = [Entry(phantoms.brain(seed), "ab"[seed // 3], subject=f"p{seed}") for seed in range(5)]
+    return prepare_visits(entries, 1.0, tmp_path_factory.mktemp("visits"), False)
+
+
+def test_a_batch_depends_only_on_seed_and_step(visits):
+    first, second, other = (Sampler(visits, "ab", Config(), seed) for seed in (1, 1, 2))
+    first.batch(0)
+    np.testing.assert_array_equal(first.batch(40)["source"], second.batch(40)["source"])
+    assert not np.array_equal(first.batch(40)["source"], other.batch(40)["source"])
+
+
+def test_source_and_goal_show_one_anatomy_on_two_scanners(visits):
+    batch = Sampler(visits, "ab", Config(), 0).batch(0)
+    for source, goal in zip(batch["source"], batch["goal"], strict=True):
+        assert np.corrcoef(source.ravel(), goal.ravel())[0, 1] > 0.85
+        assert np.abs(source - goal).mean() > 0.003
+
+
+def test_validation_takes_whole_people_and_only_from_sites_that_can_spare_one(visits):
+    training, validation = hold_out(visits + visits, seed=0)
+    assert [visit.entry.site for visit in validation] == ["a", "a"]
+    assert not {visit.person for visit in training} & {visit.person for visit in validation}
+
+
+def test_mixed_contrasts_are_refused(tmp_path):
+    with pytest.raises(MurdError, match="mix contrasts"):
+        prepare_visits([Entry(phantoms.brain(), "a"), Entry(phantoms.t2_brain(), "b")], 1.0, tmp_path, False)
+
+
+def test_a_real_travelling_pair_is_registered_and_supervises(tmp_path):
+    pytest.importorskip("ants")
+    labels = ndimage.rotate(np.pad(phantoms.tissue_labels(), 4), 6, order=0, reshape=False)
+    entries = [Entry(phantoms.brain(), "a", subject="p"), Entry(phantoms.soft_brain(labels=labels), "b", subject="p")]
+    visits = link_travellers(prepare_visits(entries, 1.0, tmp_path, False), tmp_path, False)
+    core = visits[0].stack.core > 0
+    assert np.corrcoef(visits[0].stack.voxels[core], visits[0].partner.stack.voxels[core])[0, 1] > 0.9
+    sampler = Sampler(visits[:1], "ab", Config(), 0)
+    guides = np.concatenate([sampler.batch(step)["guide_appearance"] for step in range(16)])
+    assert (guides == visits[0].partner.appearance.astype(np.float32)).all(1).any()
+
+
+def test_strangers_with_one_subject_id_are_not_paired(tmp_path):
+    pytest.importorskip("ants")
+    stranger = nib.Nifti1Image(phantoms.voxels(phantoms.brain(5)), np.eye(4))
+    entry = Entry(phantoms.brain(), "a", subject="01")
+    visits = prepare_visits([entry, replace(entry, source=stranger, site="b")], 1.0, tmp_path, False)
+    with pytest.warns(MurdWarning, match="do not align"):
+        assert not any(visit.partner for visit in link_travellers(visits, tmp_path, False))

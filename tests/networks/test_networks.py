@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+from murd.imaging.appearance import measure
+from murd.networks.backend import keras
+from murd.networks.build import build_networks
+from murd.networks.compact import STYLE_SIZE
+
+RNG = np.random.default_rng(0)
+SLABS = RNG.random((1, 40, 40, 5), np.float32)
+OWN, OTHER = RNG.standard_normal((2, 1, STYLE_SIZE), np.float32)
+
+
+@pytest.fixture(scope="module")
+def scrambled():
+    networks = build_networks("compact", 2, -1, 16)
+    for variable in networks.variables().values():
+        variable.assign(RNG.normal(0, 0.1, variable.shape))
+    return networks
+
+
+def test_compact_starts_as_the_identity():
+    np.testing.assert_allclose(build_networks("compact", 2, -1, 16).translate(SLABS, OWN, OTHER), SLABS, atol=1e-6)
+
+
+def test_a_scan_in_its_own_style_is_unchanged_whatever_the_weights(scrambled):
+    np.testing.assert_array_equal(scrambled.translate(SLABS, OWN, OWN), SLABS)
+
+
+def test_a_voxel_cannot_affect_distant_ones(scrambled):
+    changed = SLABS.copy()
+    changed[0, 20, 20] += 1
+    moved = np.abs(scrambled.translate(changed, OWN, OTHER) - scrambled.translate(SLABS, OWN, OTHER))
+    assert 2 <= np.abs(np.argwhere(moved[0].max(-1) > 1e-6) - 20).max() <= 7
+
+
+def test_compact_keeps_to_its_budget_of_multiply_adds(scrambled):
+    def cost(model):
+        return sum(np.prod(layer.kernel.shape) for layer in model.layers if isinstance(layer, keras.layers.Conv2D))
+
+    assert cost(scrambled.content_encoder) + 2 * cost(scrambled.generator) <= 16_000
+
+
+def test_keras_and_numpy_measure_alike(scrambled):
+    core = np.ones((1, 1, 40, 40), np.float32)
+    np.testing.assert_allclose(scrambled.describe(SLABS[None], core), measure(SLABS[None], core, -1), atol=1e-3)
+
+
+def test_paper_has_about_14_million_parameters():
+    networks = build_networks("paper", 3, -1, 64)
+    assert sum(np.prod(v.shape) for v in networks.variables().values()) == pytest.approx(14e6, rel=0.1)

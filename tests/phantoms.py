@@ -1,0 +1,49 @@
+"""Simulated brains with known tissues, small enough for quick tests."""
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
+CSF, GREY, WHITE = 1, 2, 3
+
+
+def tissue_labels(seed=0, shape=(56, 64, 48), ventricle=0.18, atrophy=0.0):
+    """An ellipsoid of folded white matter under a ribbon of grey, around one ventricle."""
+    radius = np.sqrt(sum(axis**2 for axis in np.ogrid[tuple(slice(-1.12, 1.12, 1j * n) for n in shape)]))
+    folds = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), 2.5)
+    white = folds / folds.std() > 4 * (radius - 0.75)
+    labels = np.where(white, WHITE, np.where(ndimage.distance_transform_edt(~white) <= 3 - atrophy, GREY, CSF))
+    labels[radius < ventricle] = CSF
+    return labels * (radius < 1)
+
+
+def brain(seed=0, levels=(0.2, 0.68, 1.0), blur=0.6, noise=0.02, scale=500.0, affine=None, labels=None):
+    labels = tissue_labels(seed) if labels is None else labels
+    data = ndimage.gaussian_filter(np.array([levels[0], *levels])[labels], blur)
+    data = np.abs(data + np.random.default_rng(seed + 1000).normal(0, noise, data.shape)) * (labels > 0)
+    return nib.Nifti1Image((scale * data).astype(np.float32), np.eye(4) if affine is None else affine)
+
+
+def soft_brain(seed=0, **options):
+    """The same anatomy on a scanner with less contrast and more blur."""
+    return brain(seed, **{"levels": (0.3, 0.79, 1.0), "blur": 0.85, "noise": 0.01, "scale": 80.0} | options)
+
+
+def t2_brain(seed=0, **options):
+    return brain(seed, **{"levels": (2.4, 1.35, 1.0)} | options)
+
+
+def voxels(image):
+    return np.asarray(image.dataobj, np.float32)
+
+
+def tissue_level(image, labels, tissue):
+    return float(np.median(voxels(image)[ndimage.binary_erosion(labels == tissue)]))
+
+
+def grey_to_white(image, labels):
+    return tissue_level(image, labels, GREY) / tissue_level(image, labels, WHITE)
+
+
+def dice(a, b):
+    return 2 * np.sum(a & b) / (a.sum() + b.sum())

@@ -1,0 +1,90 @@
+import hashlib
+import json
+
+import numpy as np
+import phantoms
+import pytest
+import safetensors.numpy
+
+import murd
+from murd.store.folder import read_model
+
+KERNEL = "generator/residual/kernel"
+
+
+@pytest.fixture
+def folder(model, tmp_path):
+    model.save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def edit_manifest(folder, edit):
+    manifest = json.loads((folder / "model.json").read_text())
+    edit(manifest)
+    (folder / "model.json").write_text(json.dumps(manifest))
+
+
+def edit_weights(folder, edit):
+    """Change the tensors, and their checksum with them."""
+    path = folder / "weights.safetensors"
+    weights = safetensors.numpy.load_file(path)
+    edit(weights)
+    safetensors.numpy.save_file(weights, path)
+    edit_manifest(folder, lambda m: m["files"].update({path.name: hashlib.sha256(path.read_bytes()).hexdigest()}))
+
+
+def result(model):
+    return phantoms.voxels(model.harmonize(phantoms.brain(), to="philips-1.5t"))
+
+
+def test_a_saved_model_gives_the_same_image(model, folder):
+    np.testing.assert_array_equal(result(murd.load(folder)), result(model))
+
+
+def test_saving_never_replaces_anything(model, folder):
+    with pytest.raises(murd.MurdError, match="not an empty folder"):
+        model.save(folder)
+
+
+@pytest.mark.parametrize("name", ["t3w", "t1w@99"])
+def test_an_unknown_model_lists_the_known_ones(name):
+    with pytest.raises(murd.MurdError, match=f"Unknown model '{name}'.*t1w@1"):
+        murd.load(name)
+
+
+def test_the_mask_network_is_no_harmonizer():
+    with pytest.raises(murd.MurdError, match="cannot harmonize"):
+        murd.load("brain-mask")
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda f: (f / "model.json").unlink(), "has no model.json"),
+        (lambda f: (f / "model.json").write_text("{"), "model.json as JSON"),
+        (lambda f: (f / "weights.safetensors").unlink(), "Cannot read the weights .*weights.safetensors"),
+        (lambda f: (f / "weights.safetensors").write_bytes(b"cut"), "weights.safetensors does not match its checksum"),
+        (lambda f: edit_weights(f, lambda w: w.pop(KERNEL)), f"lacks tensor {KERNEL}"),
+        (lambda f: edit_weights(f, lambda w: w.update({KERNEL: np.zeros(3, "f")})), f"{KERNEL} has shape"),
+        (lambda f: edit_weights(f, lambda w: w.update(extra=np.zeros(3, "f"))), "unexpected tensor extra"),
+        (lambda f: edit_manifest(f, lambda m: m["architecture"].update(width=8)), "has shape"),
+        (lambda f: edit_manifest(f, lambda m: m["sites"].pop()), "one row per site"),
+        (lambda f: edit_manifest(f, lambda m: m.pop("input")), "damaged"),
+        (lambda f: edit_manifest(f, lambda m: m.update(format_version=99)), "format version 99.*Upgrade"),
+        (lambda f: edit_manifest(f, lambda m: m["files"].update({"../x.tflite": ""})), "outside its folder"),
+    ],
+)
+def test_damage_is_an_error_never_a_random_weight(folder, damage, message):
+    damage(folder)
+    with pytest.raises(murd.MurdError, match=message):
+        murd.load(folder)
+
+
+def test_a_graph_that_no_longer_matches_its_weights_is_not_used(model, folder):
+    edit_weights(folder, lambda weights: weights.update({KERNEL: 0 * weights[KERNEL]}))
+    assert np.abs(result(murd.load(folder)) - result(model)).max() > 5
+
+
+def test_a_damaged_graph_is_not_used(folder):
+    (folder / "translate.tflite").write_bytes(b"cut")
+    assert read_model(folder).graphs == {}

@@ -1,0 +1,96 @@
+import pickle
+
+import nibabel as nib
+import numpy as np
+import phantoms
+import pytest
+from phantoms import WHITE, brain, voxels
+
+import murd
+
+LABELS = phantoms.tissue_labels()
+
+
+def test_the_default_model_has_three_sites(model):
+    assert model.sites == ("philips-1.5t", "philips-3t", "siemens-3t")
+
+
+@pytest.mark.parametrize("spacing", [(1, 1, 1), (0.7, 1.3, 1.1), (1, 4, 1)])
+def test_the_output_keeps_geometry_and_background_and_has_white_matter_at_1000(model, spacing):
+    scan = brain(affine=np.diag([*spacing, 1.0]))
+    result = model.harmonize(scan, to="siemens-3t")
+    assert isinstance(result, nib.Nifti1Image) and result.get_data_dtype() == np.float32
+    np.testing.assert_array_equal(result.affine, scan.affine)
+    np.testing.assert_array_equal(np.sign(voxels(result)), np.sign(voxels(scan)))
+    assert phantoms.tissue_level(result, LABELS, WHITE) == pytest.approx(1000, rel=0.04)
+
+
+def test_storage_order_does_not_matter(model):
+    scan = brain(affine=np.diag([0.9, 1.0, 1.2, 1.0]))
+    turned = model.harmonize(scan.as_reoriented(np.array([[1, -1], [2, 1], [0, -1]])), to="philips-3t")
+    expected = voxels(model.harmonize(scan, to="philips-3t"))
+    np.testing.assert_allclose(voxels(nib.as_closest_canonical(turned)), expected, atol=0.01)
+
+
+def test_a_reference_lends_its_contrast_and_level_but_not_its_anatomy(model):
+    goal = phantoms.soft_brain(0)
+    result = model.harmonize(brain(0), reference=[phantoms.soft_brain(1), phantoms.soft_brain(2)])
+    assert phantoms.tissue_level(result, LABELS, WHITE) == pytest.approx(80, rel=0.04)
+    error, before = (np.abs(v - voxels(goal))[LABELS > 0].mean() for v in (voxels(result), voxels(brain(0)) * 80 / 500))
+    assert error < 0.6 * before
+
+
+def test_a_scan_guided_by_itself_is_only_bias_corrected(model):
+    guided, plain = model.harmonize(brain(), reference=brain()), model.harmonize(brain(), to="philips-3t", strength=0)
+    np.testing.assert_allclose(voxels(guided) / voxels(guided).max(), voxels(plain) / voxels(plain).max(), atol=1e-4)
+
+
+def test_a_sites_style_is_fixed_and_seeds_vary_it_a_little(model):
+    mean, other = (np.array(model.style(site).vector) for site in ("philips-3t", "philips-1.5t"))
+    assert model.style("philips-3t") == murd.load().style("philips-3t")
+    assert model.style("philips-3t", seed=1) == model.style("philips-3t", seed=1)
+    draws = np.array([model.style("philips-3t", seed=seed).vector for seed in range(8)])
+    assert draws.std(0).max() > 0.05
+    assert np.linalg.norm(draws - mean, axis=1).max() < 0.6 * np.linalg.norm(other - mean)
+
+
+def test_keras_gives_the_same_image_as_litert(model, monkeypatch):
+    monkeypatch.setenv("MURD_RUNTIME", "keras")
+    results = [voxels(m.harmonize(brain(), to="philips-1.5t", seed=2)) for m in (model, murd.load())]
+    np.testing.assert_allclose(*results, atol=1.0)
+
+
+def test_a_model_can_be_sent_to_another_process(model):
+    assert pickle.loads(pickle.dumps(model)).style("philips-3t", seed=1) == model.style("philips-3t", seed=1)
+
+
+def test_the_wrong_contrast_gets_a_warning(model):
+    with pytest.warns(murd.MurdWarning, match="looks T2w, but the model t1w"):
+        model.harmonize(phantoms.t2_brain(), to="philips-3t")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"to": "ge"}, "Unknown site 'ge'.*philips-1.5t, philips-3t, siemens-3t"),
+        ({}, "received neither"),
+        ({"to": "philips-3t", "reference": "other.nii"}, "received both"),
+        ({"reference": []}, "empty list"),
+        ({"reference": "gone.nii"}, "gone.nii does not exist"),
+        ({"reference": "other.nii", "seed": 1}, "seed draws a style of a site"),
+        ({"to": "philips-3t", "seed": -1}, "seed must be"),
+        ({"to": "philips-3t", "strength": float("nan")}, "strength must be"),
+    ],
+)
+def test_mistakes_are_refused(model, options, message):
+    with pytest.raises(murd.MurdError, match=message):
+        model.harmonize(brain(), **options)
+
+
+def test_a_real_head_keeps_its_scalp_and_gets_the_brain_of_its_stripped_copy(model, real_scans):
+    row = next(row for row in real_scans if row.mask and row.split == "test" and row.contrast == "t1w")
+    head, mask = nib.load(row.path), voxels(nib.load(row.mask)) > 0
+    stripped = nib.Nifti1Image(voxels(head) * mask, head.affine)
+    whole, alone = (voxels(model.harmonize(scan, to="philips-3t")) for scan in (head, stripped))
+    assert np.abs(whole - alone)[mask].mean() < 15
+    assert np.corrcoef(whole[~mask], voxels(head)[~mask])[0, 1] > 0.9

@@ -1,0 +1,93 @@
+import csv
+import json
+
+import numpy as np
+import phantoms
+import pytest
+import safetensors.numpy
+
+import murd
+from murd.cli.main import main
+
+SMALL = {"crop": 24, "batch": 3, "site_batch": 2, "site_every": 2}
+LOSSES = {"adversarial", "content", "style", "alignment", "diversity", "cycle", "identity"}
+
+
+def read_log(folder):
+    with open(folder / "losses.csv") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture(scope="module")
+def trained(two_sites, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    (folder / "small.json").write_text(json.dumps(SMALL))
+    assert main(["train", str(two_sites), str(folder), "--steps", "300", "--config", str(folder / "small.json")]) == 0
+    return folder
+
+
+def test_training_learns_to_carry_a_new_person_to_the_other_scanner(trained):
+    model, labels = murd.load(trained), phantoms.tissue_labels(20)
+    assert model.sites == ("007", "1.5")
+    source, goal = phantoms.brain(20), phantoms.soft_brain(20)
+    before, after, wanted = (phantoms.grey_to_white(i, labels) for i in (source, model.harmonize(source, to="1.5"), goal))
+    assert abs(after - wanted) < 0.5 * abs(before - wanted)
+
+
+def test_a_run_leaves_a_log_of_all_eight_losses_pictures_and_a_card(trained):
+    log = read_log(trained)
+    assert all(np.isfinite(float(log[-1][name])) for name in LOSSES | {"travelling", "discriminator"})
+    scores = [float(row["validation_score"]) for row in log if row["validation_score"]]
+    assert scores[-1] < scores[0]
+    assert len(list((trained / "samples").glob("*.png"))) == len(scores) == 10
+    assert "4 scans, and 2 left out" in (trained / "model" / "README.md").read_text()
+
+
+def test_the_same_call_resumes_exactly_and_a_seed_repeats(two_sites, tmp_path):
+    options = {"config": SMALL | {"decay": False, "site_every": 1}, "seed": 3}
+    murd.train(two_sites, folder=tmp_path / "whole", steps=4, **options)
+    murd.train(two_sites, folder=tmp_path / "parts", steps=2, **options)
+    murd.train(two_sites, folder=tmp_path / "parts", steps=4, **options)
+    whole, parts = (safetensors.numpy.load_file(tmp_path / n / "checkpoint.safetensors") for n in ("whole", "parts"))
+    for name in whole:
+        np.testing.assert_allclose(parts[name], whole[name], atol=1e-5, err_msg=name)
+
+
+def test_paper_trains_saves_and_loads(tmp_path):
+    scans = {"a": [phantoms.brain(0)], "b": [phantoms.soft_brain(1)], "c": phantoms.brain(2, noise=0.05)}
+    config = {"architecture": "paper", "crop": 32, "batch": 1, "site_batch": 1, "weights": {"travelling": 1}}
+    model = murd.train(scans, config=config, steps=2, folder=tmp_path)
+    assert all(np.isfinite(float(read_log(tmp_path)[-1][name])) for name in LOSSES | {"travelling"})
+    state = safetensors.numpy.load_file(tmp_path / "checkpoint.safetensors")
+    for part in ("content_encoder", "style_trunk", "style_encoder", "mapping", "generator", "discriminator"):
+        names = [name.removeprefix("current/") for name in state if name.startswith(f"current/{part}/")]
+        assert any((state[f"current/{name}"] != state[f"average/{name}"]).any() for name in names), part
+
+    scan = phantoms.brain(labels=phantoms.tissue_labels(shape=(37, 42, 24)))
+    first, second = (phantoms.voxels(m.harmonize(scan, to="b", seed=1)) for m in (model, murd.load(tmp_path / "model")))
+    assert np.isfinite(first).all() and first.std() > 0
+    np.testing.assert_allclose(first, second, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("scans", "options", "message"),
+    [
+        ({}, {}, "site name"),
+        ({"a": []}, {}, "'a' has no scans"),
+        ({"a": ["nowhere.nii"]}, {}, "nowhere.nii does not exist"),
+        ({"a": "x.nii"}, {"steps": 1, "minutes": 1}, "not both"),
+        ({"a": "x.nii"}, {"steps": 0}, "steps must be"),
+        ({"a": "x.nii"}, {"config": "huge"}, "compact, paper"),
+        ({"a": "x.nii"}, {"config": {"bach": 2}}, "Unknown setting 'bach'"),
+        ({"a": "x.nii"}, {"config": {"weights": {"cycle": "1"}}}, "cycle must be a number"),
+    ],
+)
+def test_mistakes_are_refused(scans, options, message):
+    with pytest.raises(murd.MurdError, match=message):
+        murd.train(scans, **options)
+
+
+def test_a_folder_that_holds_another_model_is_not_overwritten(model, two_sites, tmp_path):
+    model.save(tmp_path / "model")
+    with pytest.raises(murd.MurdError, match="not an empty folder"):
+        murd.train(two_sites, folder=tmp_path, steps=1)
