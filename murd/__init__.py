@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 from murd.errors import MurdError, MurdWarning
 
 if TYPE_CHECKING:
+    from murd.evaluation.run import evaluate
     from murd.harmonizer import Harmonizer, load
     from murd.style import Style, blend, interpolate
     from murd.training import train
 
 __version__ = "0.1.0"
-__all__ = ["Harmonizer", "MurdError", "MurdWarning", "Style", "blend", "interpolate", "load", "train"]
+__all__ = ["Harmonizer", "MurdError", "MurdWarning", "Style", "blend", "evaluate", "interpolate", "load", "train"]
 
 # Imported on first use, so that `import murd` and `murd --help` are instant.
 _HOMES = {
@@ -25,10 +26,13 @@ _HOMES = {
     "blend": "style",
     "interpolate": "style",
     "train": "training",
+    "evaluate": "evaluation.run",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("classical", "metrics"):
+        return import_module(f"murd.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'murd' has no attribute {name!r}")
     return getattr(import_module(f"murd.{_HOMES[name]}"), name)

@@ -13,19 +13,20 @@ from murd.files import PathLike, read_json
 class LossWeights:
     adversarial: float = 0.02
     r1: float = 1.0
-    content: float = 0.2
-    style: float = 0.5
-    cycle: float = 1.0
+    content: float = 0.05
+    style: float = 0.8
+    cycle: float = 0.3
     cycle_gradient: float = 1.0
     identity: float = 0.5
     alignment: float = 0.001
     diversity: float = 0.02
     travelling: float = 10.0
+    distillation: float = 30.0
 
 
 @dataclass(frozen=True)
 class Config:
-    """The defaults are `compact`. docs/training.md describes each setting."""
+    """The defaults are `compact`. docs/train.md describes each setting."""
 
     architecture: str = "compact"
     width: int = 16
@@ -34,8 +35,8 @@ class Config:
     crops_per_scan: int = 3
     batch: int = 6
     site_batch: int = 4
-    site_every: int = 3
-    learning_rate: float = 3e-3
+    site_every: int = 4
+    learning_rate: float = 6e-3
     decay: bool = True
     beta1: float = 0.9
     averaging: float = 0.995

@@ -7,7 +7,7 @@ import numpy as np
 
 from murd.config import LATENT_SIZE, TAPERS
 from murd.errors import MurdError
-from murd.imaging.appearance import measure_stack
+from murd.imaging.appearance import MEASURES, in_units, measure, measure_stack
 from murd.imaging.slices import Stack, slab_change
 from murd.store.folder import StoredModel
 from murd.store.graphs import Function, Graph, use_litert
@@ -15,8 +15,22 @@ from murd.store.graphs import Function, Graph, use_litert
 if TYPE_CHECKING:
     from murd.networks.base import Murd
 
-SITE_STYLES = "site_styles"  # the one stored tensor that belongs to no network
+# Stored tensors that belong to no network. Each has a row per site.
+SITE_STYLES = "sites/styles"
+SITE_PROFILES = "sites/profiles"
 _SLICES_DESCRIBED = 16
+_TRIAL_SLICES = 10
+_TRIALS = 2
+# How far a request may stray below and above the style, per measure. Noise is never asked for.
+_LEEWAY = {
+    "contrast": (-1, 1), "white_level": (-1, 1), "midtone": (-1, 1),
+    "sharpness": (-1, 1), "coarse_sharpness": (-1, 1), "noise": (-1.5, 0),
+}  # fmt: skip
+# Between people, these two say more about cortical thickness and wide sulci than about the scanner. Matching them in
+# full moves tissue borders, so only this share of their difference is followed.
+_SHARES = {"grey": 0.0, "fluid": 0.5}
+_FOLLOWED = np.array([_SHARES.get(name, 1.0) for name in MEASURES])
+_LEAST, _MOST = np.array([_LEEWAY.get(name, (0, 0)) for name in MEASURES]).T
 
 
 class Engine:
@@ -47,8 +61,29 @@ class Engine:
     def sample(self, site: int, seed: int) -> np.ndarray:
         return self._run["sample"](np.random.default_rng(seed).standard_normal((1, LATENT_SIZE)))[0, site]
 
-    def change(self, stack: Stack, own: np.ndarray, style: np.ndarray) -> np.ndarray:
-        return slab_change(stack, lambda slab: self._run["translate"](slab, own[None], style[None]), self.taper)
+    def change(self, stack: Stack, own: np.ndarray, style: np.ndarray) -> tuple[np.ndarray, float]:
+        """What to add to a stack of the style `own` so that it has `style`, and the share of its noise to keep."""
+        noise_kept = 1.0
+        if "describe" not in self._run:
+            before, after = (in_units(vector[: len(MEASURES)])["noise"] for vector in (own, style))
+            style, noise_kept = self._aim(stack, own, style), min(after / before, 1.0)
+        change = slab_change(stack, lambda slab: self._run["translate"](slab, own[None], style[None]), self.taper)
+        return change, noise_kept
+
+    def _aim(self, stack: Stack, own: np.ndarray, style: np.ndarray) -> np.ndarray:
+        """The style to ask for. Trial slices show where the network falls short, and the request makes up for it."""
+        centres = stack.spread(_TRIAL_SLICES)
+        slabs, core = stack.slabs(centres, len(self.taper)), stack.core[centres][None].astype(np.float32)
+        count = len(MEASURES)
+        request = style.copy()
+        shift = _FOLLOWED * (style - own)[:count]
+        request[:count] = goal = own[:count] + shift
+        wanted = measure(slabs[None], core, self.fluid_sign)[0] + shift
+        for _ in range(_TRIALS):
+            trial = np.stack([self._run["translate"](slab[None], own[None], request[None]) for slab in slabs], 1)
+            missing = wanted - measure(trial, core, self.fluid_sign)[0]
+            request[:count] = np.clip(request[:count] + missing, goal + _LEAST, goal + _MOST)
+        return request
 
 
 def restore_networks(stored: StoredModel) -> "Murd":
@@ -58,7 +93,11 @@ def restore_networks(stored: StoredModel) -> "Murd":
     manifest = stored.manifest
     name, width = manifest["architecture"]["name"], manifest["architecture"]["width"]
     networks = build_networks(name, len(manifest["sites"]), manifest["input"]["fluid_sign"], width)
-    set_weights(networks.variables(), {k: v for k, v in stored.weights.items() if k != SITE_STYLES}, stored.origin)
+    set_weights(
+        networks.variables(),
+        {k: v for k, v in stored.weights.items() if k not in (SITE_STYLES, SITE_PROFILES)},
+        stored.origin,
+    )
     return networks
 
 
@@ -89,5 +128,6 @@ def _check_manifest(stored: StoredModel) -> None:
         sound = False
     if not sound:
         raise MurdError(f"The model.json beside {stored.origin} has a damaged architecture, input or site list.")
-    if len(stored.weights.get(SITE_STYLES, ())) != len(manifest["sites"]):
-        raise MurdError(f"{stored.origin} does not fit its model.json: tensor {SITE_STYLES} needs one row per site.")
+    for name in (SITE_STYLES, SITE_PROFILES):
+        if len(stored.weights.get(name, ())) != len(manifest["sites"]):
+            raise MurdError(f"{stored.origin} does not fit its model.json: tensor {name} needs one row per site.")

@@ -2,31 +2,35 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
-from murd.engine import SITE_STYLES, Engine, export_graphs
+from murd import classical
+from murd.engine import SITE_PROFILES, SITE_STYLES, Engine, export_graphs
 from murd.errors import MurdError, MurdWarning, check_number, check_whole, unknown
 from murd.files import PathLike
 from murd.imaging.appearance import find_fluid_sign
-from murd.imaging.prepare import WHITE_MATTER, Corrected, Prepared, compose, prepare
+from murd.imaging.prepare import WHITE_MATTER, Corrected, Prepared, compose, on_model_grid, prepare
 from murd.imaging.read import Source, list_sources
 from murd.imaging.write import like_scan
 from murd.store.card import model_card
 from murd.store.folder import StoredModel, check_free, read_model, write_model
 from murd.store.segmenter import read_corrected
-from murd.store.zoo import entries, locate
-from murd.style import Style
+from murd.store.zoo import locate
+from murd.style import Style, blend
 
 References = Source | Iterable[Source]
 Target = PathLike | Style
+Redraw = Callable[[Corrected], np.ndarray]
 
 
 def load(model: PathLike = "t1w") -> "Harmonizer":
-    """Open a model by its name, `name@version` or folder.
+    """Open a model by its name, `name@version`, folder, .zip file or URL.
 
     >>> murd.load("t1w").harmonize("scan.nii.gz", to="siemens-3t").to_filename("out.nii.gz")
     """
@@ -69,6 +73,8 @@ class Harmonizer:
         mask: Source | None = None,
         seed: int | None = None,
         strength: float = 1.0,
+        grid: str = "input",
+        method: str = "murd",
     ) -> nib.Nifti1Image:
         """Redraw a scan's anatomy in another scanner's style.
 
@@ -79,23 +85,28 @@ class Harmonizer:
             mask: The scan's brain mask. Without one, it is found.
             seed: Draw one of the site's styles, instead of using its mean style.
             strength: From 0, which only corrects bias and scale, to 1.
+            grid: "input", or "model" for the model's voxel size. Thick slices keep their thickness.
+            method: "murd", or one without a network: "histogram", "nyul" or "whitestripe".
 
         Returns:
-            A float32 image with the scan's geometry. White matter is near 1000, or at the reference's level.
+            A float32 image in the scan's space. White matter is near 1000, or at the reference's level.
         """
-        check_number("strength", strength, 0, 1)
-        style = self.style(to, reference=reference, seed=seed)
-        return self._harmonize(read_corrected(scan, mask), style, strength)
+        redraw = self._plan(to, reference, seed, strength, method)
+        corrected = self._read(scan, mask, grid)
+        return like_scan(corrected.scan, redraw(corrected))
 
-    def style(self, site: Target | None = None, *, reference: References | None = None, seed: int | None = None) -> Style:
+    def style(
+        self, site: Target | None = None, *, reference: References | None = None, seed: int | None = None
+    ) -> Style:
         """A site's mean style, one of its styles drawn with `seed`, or the mean style of `reference` scans."""
-        check_one_target(site, reference, f"one of {', '.join(self.sites)}")
+        check_one_target(site, reference, self.sites)
         if seed is not None:
             check_whole("seed", seed, 0)
             if site not in self.sites:
                 raise MurdError(f"seed draws a style of a site, so it needs one of: {', '.join(self.sites)}.")
         if reference is not None:
-            return self._reference_style(reference)
+            styles = [self._style_of(read_corrected(source)) for source in list_references(reference)]
+            return styles[0] if len(styles) == 1 else replace(blend(styles), label=f"{len(styles)} reference scans")
         if site in self.sites:
             index = self.sites.index(site)
             if seed is None:
@@ -110,24 +121,63 @@ class Harmonizer:
             raise MurdError(f"The style {site.label!r} belongs to another model ({site.model}). Make it with this one.")
         return site
 
+    def finetune(
+        self,
+        scans: PathLike | Mapping[str, References],
+        *,
+        folder: PathLike | None = None,
+        steps: int | None = None,
+        minutes: float | None = None,
+        seed: int = 0,
+        name: str | None = None,
+        split: str | None = None,
+        contrast: str | None = None,
+        progress: bool = True,
+    ) -> "Harmonizer":
+        """A new model with more sites, from two or more scans of each. This model is unchanged.
+
+        The original training data is not needed: the old sites are kept by distillation from this model.
+        The options are those of `murd.train`. The default budget is 5 minutes, and the default split `finetune`.
+
+        >>> model.finetune({"my-scanner": "folder-of-scans"}).save("my-model")
+        """
+        from murd.finetuning import finetune
+
+        return finetune(self._stored, scans, folder, steps, minutes, seed, name, split, contrast, progress)
+
     def save(self, folder: PathLike) -> None:
         """Write the model and its card to a new or empty folder, which `murd.load` opens."""
         check_free(Path(folder).expanduser())
         self._write(Path(folder).expanduser())
 
-    def _write(self, folder: Path, replace: bool = False) -> None:
+    def _write(self, folder: Path, overwrite: bool = False) -> None:
         self._stored.graphs = self._stored.graphs or export_graphs(self._stored)
-        write_model(self._stored, folder, model_card(self._stored.manifest), replace=replace)
+        write_model(self._stored, folder, model_card(self._stored.manifest), replace=overwrite)
 
-    def _harmonize(self, corrected: Corrected, style: Style, strength: float = 1.0) -> nib.Nifti1Image:
-        return like_scan(corrected.scan, self._redraw(corrected, style, strength))
+    def _read(self, scan: Source, mask: Source | None, grid: str = "input") -> Corrected:
+        if grid not in ("input", "model"):
+            raise unknown("grid", grid, ("input", "model"))
+        corrected = read_corrected(scan, mask)
+        return on_model_grid(corrected, self._engine.voxel_mm) if grid == "model" else corrected
+
+    def _plan(
+        self, to: Target | None, reference: References | None, seed: int | None, strength: float, method: str
+    ) -> Redraw:
+        """Check the options and find the target, before any scan is read."""
+        check_number("strength", strength, 0, 1)
+        if method == "murd":
+            return partial(self._redraw, style=self.style(to, reference=reference, seed=seed), strength=strength)
+        if method not in list(classical.METHODS):
+            raise unknown("method", method, ["murd", *classical.METHODS])
+        if seed is not None:
+            raise MurdError(f"seed draws a MURD style; the method {method} has none. Leave seed out.")
+        return self._classical(method, to, reference, strength)
 
     def _redraw(self, corrected: Corrected, style: Style, strength: float = 1.0) -> np.ndarray:
         prepared = self._prepare(corrected)
         own = self._engine.styles(prepared.stack)[-1]
         change = self._engine.change(prepared.stack, own, own + strength * (np.array(style.vector) - own))
-        # Only the change is resampled, so interpolation blurs nothing that the scan had.
-        result = compose(corrected, corrected.data[corrected.box] + prepared.unstack(change))
+        result = compose(corrected, prepared.changed(*change))
         result *= np.float32(style.white_matter)
         return result
 
@@ -135,29 +185,48 @@ class Harmonizer:
         prepared = prepare(corrected, self._engine.voxel_mm)
         if (sign := find_fluid_sign(prepared.stack)) != self._engine.fluid_sign:
             seen, expected = ("T1w", "T2w") if sign < 0 else ("T2w", "T1w")
-            advice = f"Use the model {seen.lower()}" if seen.lower() in [e["name"] for e in entries()] else "Check it"
-            message = f"{corrected.scan.name} looks {seen}, but the model {self.name} is for {expected} scans. {advice}."
-            warnings.warn(message, MurdWarning, stacklevel=4)
+            message = f"{corrected.scan.name} looks {seen}, but the model {self.name} is for {expected} scans."
+            warnings.warn(f"{message} Use the model {seen.lower()}.", MurdWarning, stacklevel=4)
         return prepared
 
-    def _reference_style(self, reference: References) -> Style:
-        vectors, levels = [], []
-        for source in list_references(reference):
-            corrected = read_corrected(source)
-            vectors.append(self._engine.styles(self._prepare(corrected).stack)[-1])
-            levels.append(corrected.level)
-        label = Path(corrected.scan.name).name if len(levels) == 1 else f"{len(levels)} reference scans"
-        return self._new_style(label, np.mean(vectors, 0), float(np.mean(levels)))
+    def _style_of(self, corrected: Corrected) -> Style:
+        vector = self._engine.styles(self._prepare(corrected).stack)[-1]
+        return self._new_style(Path(corrected.scan.name).name, vector, corrected.level)
+
+    def _profile(self, site: object) -> np.ndarray:
+        if site not in self.sites:
+            raise unknown("site", site, self.sites)
+        return self._stored.weights[SITE_PROFILES][self.sites.index(site)]
+
+    def _classical(self, method: str, to: Target | None, reference: References | None, strength: float) -> Redraw:
+        check_one_target(to, reference, self.sites)
+        if reference is None:
+            target, level = self._profile(to), WHITE_MATTER
+        else:
+            seen = [
+                (classical.profile(c.data[c.mask]), c.level) for c in map(read_corrected, list_references(reference))
+            ]
+            target, level = np.mean([profile for profile, _ in seen], 0), float(np.mean([level for _, level in seen]))
+        options = {"fluid_sign": self._engine.fluid_sign} if method == "whitestripe" else {}
+
+        def redraw(corrected: Corrected) -> np.ndarray:
+            brain, mask = corrected.data[corrected.box].copy(), corrected.mask[corrected.box]
+            brain[mask] += strength * (classical.METHODS[method](brain[mask], target, **options) - brain[mask])
+            return compose(corrected, brain) * np.float32(level)
+
+        return redraw
 
     def _new_style(self, label: str, vector: np.ndarray, level: float = WHITE_MATTER) -> Style:
         space = self._stored.manifest["style_space"]
         return Style(label, tuple(vector.tolist()), level, f"{self.name}@{self.version}", space)
 
 
-def check_one_target(to: object, reference: object, sites: str) -> None:
+def check_one_target(to: object, reference: object, sites: Sequence[str]) -> None:
     if (to is None) == (reference is None):
         received = "neither" if to is None else "both"
-        raise MurdError(f"Give either `to` ({sites}) or `reference` (one or more scans); received {received}.")
+        raise MurdError(
+            f"Give either `to` (one of {', '.join(sites)}) or `reference` (one or more scans); received {received}."
+        )
 
 
 def list_references(reference: References) -> list[Source]:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import platform
 import sys
 import threading
 import warnings
@@ -34,6 +35,8 @@ def silence() -> Iterator[None]:
 def start_tensorflow() -> None:
     """Import TensorFlow and Keras, and let them look for devices, without a word."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if platform.machine() in ("x86_64", "AMD64"):
+        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # off on some CPUs, where it nearly halves a step
     os.environ.setdefault("KERAS_BACKEND", "tensorflow")
     with silence():
         import keras  # noqa: F401

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from murd.config import Config, ConfigSource, read_config
-from murd.engine import SITE_STYLES, Engine
+from murd.engine import SITE_PROFILES, SITE_STYLES, Engine
 from murd.errors import MurdError, check_whole
 from murd.files import PathLike
 from murd.harmonizer import Harmonizer, References
@@ -163,17 +163,23 @@ class Cohort:
         }
 
 
-def finish(manifest: dict[str, Any], run: "Run", cohort: Cohort, folder: PathLike | None) -> Harmonizer:
-    """The run's best weights as a model, with each site's mean style."""
+def finish(
+    manifest: dict[str, Any], run: "Run", cohort: Cohort, folder: PathLike | None, parent: StoredModel | None = None
+) -> Harmonizer:
+    """The run's best weights as a model, with each site's mean style and histogram. A parent's sites keep theirs."""
     for_training = {name: tensor for name, tensor in run.best.items() if name.startswith("discriminator/")}
     weights = {name: tensor for name, tensor in run.best.items() if name not in for_training}
     sites = [site["name"] for site in manifest["sites"]]
-    stored = StoredModel(manifest, weights | {SITE_STYLES: np.zeros((len(sites), 0), np.float32)}, for_training)
-    manifest["style_space"] = stored.digest()[:16]
+    styles, profiles = (list(parent.weights[name]) if parent else [] for name in (SITE_STYLES, SITE_PROFILES))
+    profiles += [np.mean([visit.profile for visit in cohort.of_site(site)], 0) for site in cohort.sites]
+    weights |= {SITE_PROFILES: np.array(profiles, np.float32), SITE_STYLES: np.zeros((len(sites), 0), np.float32)}
+    stored = StoredModel(manifest, weights, for_training)
+    manifest.setdefault("style_space", stored.digest()[:16])
     engine = Engine(stored)
-    styles = [np.mean([engine.styles(v.stack)[index] for v in cohort.of_site(site)], 0) for index, site in enumerate(sites)]
+    for site in cohort.sites:
+        styles.append(np.mean([engine.styles(visit.stack)[sites.index(site)] for visit in cohort.of_site(site)], 0))
     stored.weights[SITE_STYLES] = np.array(styles, np.float32)
     model = Harmonizer(stored)
     if folder is not None:
-        model._write(Path(folder).expanduser() / "model", replace=True)
+        model._write(Path(folder).expanduser() / "model", overwrite=True)
     return model

@@ -13,6 +13,12 @@ settings.register_profile("quick", max_examples=20, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True)
+def no_zoo_of_the_developer(tmp_path, monkeypatch):
+    monkeypatch.delenv("MURD_REGISTRY", raising=False)
+    monkeypatch.setenv("MURD_CACHE", str(tmp_path / "murd-cache"))
+
+
 @pytest.fixture(scope="session")
 def model():
     return murd.load()

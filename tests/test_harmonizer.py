@@ -1,10 +1,12 @@
 import pickle
 
 import nibabel as nib
+import nibabel.processing
 import numpy as np
 import phantoms
 import pytest
 from phantoms import WHITE, brain, voxels
+from scipy import ndimage
 
 import murd
 
@@ -65,7 +67,7 @@ def test_a_model_can_be_sent_to_another_process(model):
 
 
 def test_the_wrong_contrast_gets_a_warning(model):
-    with pytest.warns(murd.MurdWarning, match="looks T2w, but the model t1w"):
+    with pytest.warns(murd.MurdWarning, match="looks T2w, but the model t1w.*Use the model t2w"):
         model.harmonize(phantoms.t2_brain(), to="philips-3t")
 
 
@@ -94,3 +96,36 @@ def test_a_real_head_keeps_its_scalp_and_gets_the_brain_of_its_stripped_copy(mod
     whole, alone = (voxels(model.harmonize(scan, to="philips-3t")) for scan in (head, stripped))
     assert np.abs(whole - alone)[mask].mean() < 15
     assert np.corrcoef(whole[~mask], voxels(head)[~mask])[0, 1] > 0.9
+
+
+def test_strength_scales_the_change(model):
+    results = [model.harmonize(brain(), to="philips-1.5t", strength=strength) for strength in (0, 0.5, 1)]
+    none, half, full = (phantoms.grey_to_white(result, LABELS) for result in results)
+    assert none == pytest.approx(phantoms.grey_to_white(brain(), LABELS), abs=0.01)
+    assert 0.3 < (half - none) / (full - none) < 0.7
+
+
+def test_the_models_grid_has_its_voxel_size_and_leaves_the_brain_where_it_was(model):
+    scan = brain(affine=nib.affines.from_matvec(np.diag([1.25, 1.5, 1.1]), [5, -9, 30]))
+    scan = scan.as_reoriented(np.array([[1, -1], [2, 1], [0, -1]]))
+    scan.set_qform(scan.affine, 1)
+    result = model.harmonize(scan, to="philips-3t", grid="model")
+    assert result.header.get_zooms() == pytest.approx((1, 1, 1))
+    assert nib.aff2axcodes(result.affine) == nib.aff2axcodes(scan.affine) and result.header["qform_code"] == 1
+    np.testing.assert_allclose(result.get_qform(), result.get_sform(), atol=1e-4)
+    back = nib.processing.resample_from_to(result, scan, order=1)
+    inner = ndimage.binary_erosion(voxels(scan) > 0, iterations=2)
+    assert np.corrcoef(voxels(back)[inner], voxels(scan)[inner])[0, 1] > 0.97
+    assert voxels(result).min() == 0 and (voxels(result) > 0).sum() == pytest.approx(
+        (LABELS > 0).sum() * 2.0625, rel=0.02
+    )
+
+
+def test_a_lesion_survives_the_t2w_model():
+    thick, model = np.diag([1, 1, 4, 1]), murd.load("t2w")
+    healthy = phantoms.t2_brain(affine=thick)
+    spot = ndimage.distance_transform_edt(LABELS == WHITE) >= 6
+    ill = nib.Nifti1Image(voxels(healthy) * (1 + 0.6 * spot), thick)
+    for site in model.sites:
+        before, after = (voxels(model.harmonize(scan, to=site))[spot].mean() for scan in (healthy, ill))
+        assert 1.3 < after / before < 2

@@ -30,7 +30,9 @@ def test_training_learns_to_carry_a_new_person_to_the_other_scanner(trained):
     model, labels = murd.load(trained), phantoms.tissue_labels(20)
     assert model.sites == ("007", "1.5")
     source, goal = phantoms.brain(20), phantoms.soft_brain(20)
-    before, after, wanted = (phantoms.grey_to_white(i, labels) for i in (source, model.harmonize(source, to="1.5"), goal))
+    before, after, wanted = (
+        phantoms.grey_to_white(i, labels) for i in (source, model.harmonize(source, to="1.5"), goal)
+    )
     assert abs(after - wanted) < 0.5 * abs(before - wanted)
 
 

@@ -96,7 +96,8 @@ def main() -> None:
         "licence": "CC-BY-SA-3.0",
         "parent": None,
         "training": {
-            "data": f"{len(heads)} heads from IXI, OpenfMRI ds000011 and the Ljubljana MS database, masks model-labelled",
+            "data": f"{len(heads)} heads from IXI, OpenfMRI ds000011 and the Ljubljana MS database, "
+            "masks model-labelled",
             "held_out": len(held_out),
             "seed": SEED,
             "steps": run.step,

@@ -1,24 +1,37 @@
 """What the recipes share: where the scans are, and how a model enters zoo/."""
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 
-from murd.files import read_json, write_json
+from murd.files import write_csv
 from murd.store.folder import MANIFEST, StoredModel, sha256, write_model
-from murd.store.zoo import REGISTRY
+from murd.store.registry import Listing, enter
+from murd.study.table import read_table
 
 DATA_TABLE = Path(os.environ["MURD_DATA"], "scans.csv")
 ZOO = Path(__file__).resolve().parents[1] / "zoo"
+SCANNERS = {
+    "philips-1.5t": "Philips 1.5 T",
+    "philips-3t": "Philips 3 T, as commonly described",
+    "siemens-3t": "Siemens 3 T, as commonly described",
+    "siemens-1.5t": "Siemens 1.5 T, as commonly described",
+    "ms-clinic": "Philips 1.5 T, as commonly described",
+}
+
+
+def site_table(folder: Path, contrast: str, sites: Collection[str], name: str = "scans.csv") -> Path:
+    """Write the rows of some sites, with their splits, as a table of their own."""
+    rows = [row for row in read_table(DATA_TABLE.resolve()).where("contrast", contrast).rows if row.site in sites]
+    columns = ("path", "site", "subject", "split", "contrast", "mask", "tissues")
+    write_csv(folder / name, [{key: getattr(row, key) or "" for key in columns} | row.covariates for row in rows])
+    return folder / name
 
 
 def publish(model: StoredModel, summary: str, bundled: bool = True) -> None:
     """Write zoo/NAME/VERSION and list it. Raise the version first if that one has been released."""
-    name, version = model.manifest["name"], model.manifest["version"]
+    name, version, licence = (model.manifest[key] for key in ("name", "version", "licence"))
     location = f"{name}/{version}"
     write_model(model, ZOO / location, replace=True)
-    entry = {key: model.manifest[key] for key in ("name", "version", "kind", "licence")}
-    entry |= {"summary": summary, "bundled": bundled, "location": location}
-    entry["sha256"] = sha256((ZOO / location / MANIFEST).read_bytes())
-    registry = read_json(ZOO / REGISTRY)
-    others = [other for other in registry["models"] if other["location"] != location]
-    write_json(ZOO / REGISTRY, registry | {"models": sorted([*others, entry], key=lambda e: (e["name"], e["version"]))})
+    checksum = sha256((ZOO / location / MANIFEST).read_bytes())
+    enter(ZOO, Listing(name, version, location, checksum, model.manifest["kind"], licence, summary, bundled))

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import murd
-from murd.errors import check_number
 
 
 def demo(folder: str = "murd-demo") -> None:
@@ -29,6 +28,8 @@ def harmonize(
     save_mask: str | None = None,
     strength: float = 1.0,
     seed: int | None = None,
+    grid: str = "input",
+    method: str = "murd",
 ) -> None:
     """Redraw one scan in the style of a site, or of reference scans.
 
@@ -37,26 +38,46 @@ def harmonize(
         out: The result, a .nii or .nii.gz file with the scan's geometry.
         to: One of the model's sites, or a saved style (.json).
         reference: Instead of --to, a scan or a folder of scans from any scanner.
-        model: A model's name or folder.
+        model: A model's name, name@version, folder, .zip file or URL.
         mask: The scan's brain mask. Without one, it is found.
         save_mask: Also write the brain mask that was used.
         strength: From 0, which only corrects bias and scale, to 1.
         seed: Draw one of the site's styles, instead of using its mean style.
+        grid: input, or model for the model's voxel size.
+        method: murd, or one without a network (histogram, nyul or whitestripe).
     """
     from murd.imaging.read import list_sources
     from murd.imaging.write import check_outputs, like_scan, write_image
-    from murd.store.segmenter import read_corrected
 
     references = [str(source) for source in list_sources(reference or [])]
     check_outputs([out, save_mask], inputs=[scan, mask, *references])
-    check_number("--strength", strength, 0, 1)
     harmonizer = murd.load(model)
-    style = harmonizer.style(to, reference=reference, seed=seed)
-    corrected = read_corrected(scan, mask)
-    write_image(harmonizer._harmonize(corrected, style, strength), out)
+    redraw = harmonizer._plan(to, reference, seed, strength, method)
+    corrected = harmonizer._read(scan, mask, grid)
+    write_image(like_scan(corrected.scan, redraw(corrected)), out)
     if save_mask:
         write_image(like_scan(corrected.scan, corrected.mask.astype("uint8")), save_mask)
     print(f"Wrote {out}")
+
+
+def interpolate(
+    scan: str, out_dir: str, *, start: str, end: str, steps: int = 5, model: str = "t1w", mask: str | None = None
+) -> None:
+    """Redraw one scan in styles that lead from one to another, with a contact sheet and a GIF.
+
+    Args:
+        scan: A whole head or a stripped brain.
+        out_dir: Receives the volumes, contact_sheet.png and interpolation.gif.
+        start: A site, a saved style, or a reference scan or folder.
+        end: The same, for the last volume.
+        steps: The number of volumes, both ends included.
+        model: A model's name, name@version, folder, .zip file or URL.
+        mask: The scan's brain mask. Without one, it is found.
+    """
+    from murd.report.interpolation import write_interpolation
+
+    for path in write_interpolation(murd.load(model), scan, mask, (start, end), steps, Path(out_dir)):
+        print(f"Wrote {path}")
 
 
 def train(
@@ -88,4 +109,78 @@ def train(
         table, folder=out_dir, config=config, steps=steps, minutes=minutes, seed=seed,
         name=name or Path(out_dir).resolve().name, split=split, contrast=contrast,
     )  # fmt: skip
-    print(f"Wrote {Path(out_dir, 'model')}, with the sites {', '.join(model.sites)}. Use it with --model {out_dir}")
+    _announce(model.sites, out_dir)
+
+
+def finetune(
+    table: str,
+    out_dir: str,
+    *,
+    model: str = "t1w",
+    steps: int | None = None,
+    minutes: float | None = None,
+    seed: int = 0,
+    name: str | None = None,
+    split: str | None = None,
+    contrast: str | None = None,
+) -> None:
+    """Add your scanners to a model, from two or more scans of each. The same command resumes an interrupted run.
+
+    Args:
+        table: A CSV or TSV with the columns path and site.
+        out_dir: Receives model/, the checkpoint, losses.csv and sample pictures.
+        model: The parent model, which is left unchanged.
+        steps: The budget in steps.
+        minutes: The budget in minutes instead. The default is 5.
+        seed: Decides the validation scans and every batch.
+        name: The new model's name. The default is that of OUT_DIR.
+        split: The table's rows to use. The default is finetune, if it has splits.
+        contrast: The table's contrast to use, if it has several.
+    """
+    tuned = murd.load(model).finetune(
+        table, folder=out_dir, steps=steps, minutes=minutes, seed=seed,
+        name=name or Path(out_dir).resolve().name, split=split, contrast=contrast,
+    )  # fmt: skip
+    _announce(tuned.sites, out_dir)
+
+
+def _announce(sites: tuple[str, ...], out_dir: str) -> None:
+    print(f"Wrote {Path(out_dir, 'model')}, with the sites {', '.join(sites)}. Use it with --model {out_dir}")
+
+
+def evaluate(
+    table: str,
+    out_dir: str,
+    *,
+    model: str = "t1w",
+    to: str | None = None,
+    outputs: str | None = None,
+    features: str = "resnet18",
+    feature_weights: str | None = None,
+    split: str | None = None,
+    contrast: str | None = None,
+    workers: int | None = None,
+) -> None:
+    """Score harmonization on your own scans, beside no harmonization and N4 + histogram matching.
+
+    Args:
+        table: A CSV or TSV with path and site. The columns subject, tissues and covariates allow more figures.
+        out_dir: Receives report.html, metrics.json, per_scan.csv and a cache.
+        model: A model's name, name@version, folder, .zip file or URL.
+        to: A site of the model or of the table. The default is the model's first.
+        outputs: Also score another tool's outputs, given as a folder or as a column of the table.
+        features: The extractor for FID and KID, resnet18 or inception.
+        feature_weights: A file of its weights, instead of a download.
+        split: The table's rows to use, such as test or test,travel. The default is all.
+        contrast: The table's contrast to use, if it has several.
+        workers: Processes to use. The default is one per core, up to 8.
+    """
+    report = murd.evaluate(
+        model, table, folder=out_dir, to=to, outputs={Path(outputs).resolve().name: outputs} if outputs else None,
+        features=features, feature_weights=feature_weights, split=split, contrast=contrast, workers=workers,
+    )  # fmt: skip
+    for part, reason in report.left_out.items():
+        print(f"Left out: {part}. {reason}")
+    for method, flags in report.flags.items():
+        print(f"Flagged: {method}. {' '.join(flags)}")
+    print(f"Wrote {Path(out_dir, 'report.html')}, metrics.json and per_scan.csv")

@@ -6,11 +6,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import murd
-from murd.cli import commands
+from murd.cli import commands, zoo
 from murd.cli.arguments import close_match, literal_arguments
 from murd.errors import MurdError, MurdWarning
 
-COMMANDS: dict[str, Any] = {"demo": commands.demo, "harmonize": commands.harmonize, "train": commands.train}
+COMMANDS: dict[str, Any] = {
+    "demo": commands.demo,
+    "harmonize": commands.harmonize,
+    "interpolate": commands.interpolate,
+    "train": commands.train,
+    "finetune": commands.finetune,
+    "evaluate": commands.evaluate,
+    "zoo": {"list": zoo.list_models, "show": zoo.show, "pull": zoo.pull, "pack": zoo.pack, "verify": zoo.verify},
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

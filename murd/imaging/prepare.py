@@ -1,14 +1,16 @@
 """From a scan to what the networks see, and from their answer back to the scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from nibabel.affines import from_matvec
 
 from murd.errors import MurdError
 from murd.imaging.bias import estimate_shading
 from murd.imaging.grid import Box, Regrid, bounding_box, linear, smooth
-from murd.imaging.read import Scan
+from murd.imaging.read import Scan, read_scan
 from murd.imaging.slices import Stack
+from murd.imaging.write import on_other_grid
 
 WHITE_MATTER = 1000.0  # its level in outputs
 BRIGHTEST = 6.0  # times white matter; the networks see hot voxels clipped to this
@@ -30,7 +32,7 @@ class Corrected:
 
 
 def correct(scan: Scan, mask: np.ndarray) -> Corrected:
-    box = bounding_box(mask, np.ceil(_MARGIN_MM / scan.spacing).astype(int))
+    box = _brain_box(mask, scan.spacing)
     extent = np.array(mask[box].shape) * scan.spacing
     if np.count_nonzero(scan.data[box][mask[box]] > 0) < _FEWEST_VOXELS:
         raise MurdError(f"{scan.name} is all but empty: under {_FEWEST_VOXELS} brain voxels. Check the scan and mask.")
@@ -46,26 +48,53 @@ class Prepared:
     """A corrected scan, and its brain as a stack of slices at a model's voxel size."""
 
     corrected: Corrected
+    extended: np.ndarray  # the brain's box, as the stack was made from it
     stack: Stack
     grid: Regrid  # from the brain's box to the stack
     axis: int  # of the scan, along which the stack is sliced
 
-    def unstack(self, slices: np.ndarray) -> np.ndarray:
-        """Slices like those of `stack`, on the scan's grid within the brain's box."""
-        return self.grid.back(np.moveaxis(slices, 0, self.axis))
+    def changed(self, change: np.ndarray, detail: float) -> np.ndarray:
+        """The brain's box, on the scan's own grid, after a change to `stack`.
+
+        Only the change is resampled, so interpolation blurs nothing. Detail too fine for the stack, which the
+        networks never saw and which is mostly noise, is scaled by `detail`.
+        """
+        coarse = self.grid.back(np.moveaxis(change + (1 - detail) * self.stack.voxels, 0, self.axis))
+        return self.corrected.data[self.corrected.box] + coarse - (1 - detail) * self.extended
 
 
 def prepare(corrected: Corrected, voxel_mm: float) -> Prepared:
     spacing, mask = corrected.scan.spacing, corrected.mask[corrected.box]
-    thick = bool(spacing.max() >= 1.9 * max(voxel_mm, np.median(spacing)))
-    axis = int(spacing.argmax()) if thick else 2
-    new_spacing = np.where(thick & (np.arange(3) == axis), spacing, voxel_mm)
+    thick, axis, new_spacing = _slicing(spacing, voxel_mm)
     grid = Regrid.covering(mask.shape, spacing, new_spacing)
     brain = _extend(np.minimum(corrected.data[corrected.box], BRIGHTEST), mask, spacing)
     voxels = np.ascontiguousarray(np.moveaxis(np.maximum(grid.forward(brain), 0), axis, 0))
     cover = np.ascontiguousarray(np.moveaxis(grid.forward(mask, linear), axis, 0))
     core = smooth(cover, [0 if thick else 1.3, 1.3, 1.3]) > 0.95
-    return Prepared(corrected, Stack(voxels, core, thick), grid, axis)
+    return Prepared(corrected, brain, Stack(voxels, core, thick), grid, axis)
+
+
+def on_model_grid(corrected: Corrected, voxel_mm: float) -> Corrected:
+    """The whole scan at a model's voxel size."""
+    scan, box = corrected.scan, corrected.box
+    grid = Regrid.covering(scan.data.shape, scan.spacing, _slicing(scan.spacing, voxel_mm)[2])
+    extended = corrected.data.copy()
+    extended[box] = _extend(extended[box], corrected.mask[box], scan.spacing)
+    mask, signal = (grid.forward(part, linear) > 0.5 for part in (corrected.mask, corrected.data > 0))
+    data = np.maximum(np.where(mask, grid.forward(extended), grid.forward(corrected.data)), 0) * signal
+    moved = read_scan(on_other_grid(scan, data, from_matvec(np.diag(grid.steps), grid.starts)))
+    return Corrected(replace(moved, name=scan.name), mask, data, _brain_box(mask, moved.spacing), corrected.level)
+
+
+def _slicing(spacing: np.ndarray, voxel_mm: float) -> tuple[bool, int, np.ndarray]:
+    """Whether slices are thick, the axis to slice along, and the voxel size to work at."""
+    thick = bool(spacing.max() >= 1.9 * max(voxel_mm, np.median(spacing)))
+    axis = int(spacing.argmax()) if thick else 2
+    return thick, axis, np.where(thick & (np.arange(3) == axis), spacing, voxel_mm)
+
+
+def _brain_box(mask: np.ndarray, spacing: np.ndarray) -> Box:
+    return bounding_box(mask, np.ceil(_MARGIN_MM / spacing).astype(int))
 
 
 def _extend(data: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:

@@ -122,7 +122,7 @@ def _affine_in_mm(image: Any, name: str) -> np.ndarray:
     affine = np.array(image.affine, dtype=float)
     if hasattr(image.header, "get_xyzt_units"):
         unit = nib.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) % 8)
-        affine[:3] *= _MILLIMETRES.get(unit, 1.0)
+        affine[:3] *= _MILLIMETRES.get(str(unit), 1.0)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise MurdError(f"{name} has an affine with a zero or undefined voxel size. Repair its header.")
     return affine

@@ -1,34 +1,21 @@
 """Rigid registration of two scans of one person, by ANTs."""
 
-import tempfile
-from types import ModuleType
-
 import numpy as np
 from scipy import ndimage
 
-from murd.errors import MurdError
-from murd.quiet import silence
+from murd.imaging.ants_tools import ants_image, import_ants, own_temporary_files
+
+LEAST_CORRELATION = 0.7  # below this, two aligned brains are not the same person's
 
 
-def import_ants() -> ModuleType:
-    try:
-        with silence():
-            import ants
-    except ImportError as error:
-        raise MurdError('This needs ANTs. Install it with: pip install ".[all]" in the murd folder.') from error
-    return ants
-
-
-def find_rigid(fixed: np.ndarray, fixed_spacing: np.ndarray, moving: np.ndarray, moving_spacing: np.ndarray) -> np.ndarray:
+def find_rigid(
+    fixed: np.ndarray, fixed_spacing: np.ndarray, moving: np.ndarray, moving_spacing: np.ndarray
+) -> np.ndarray:
     """The 4×4 matrix from voxels of `fixed` to voxels of `moving`. Both are brains with the same axis order."""
     ants = import_ants()
-    images = [
-        ants.from_numpy(np.asarray(data, np.float32), spacing=tuple(map(float, spacing)))
-        for data, spacing in ((fixed, fixed_spacing), (moving, moving_spacing))
-    ]
-    with tempfile.TemporaryDirectory(prefix="murd-") as scratch:
+    with own_temporary_files():
         found = ants.registration(
-            *images, "Rigid", outprefix=f"{scratch}/", random_seed=1, aff_random_sampling_rate=0.25,
+            ants_image(fixed, fixed_spacing), ants_image(moving, moving_spacing), "Rigid",
             aff_iterations=(200, 100, 30), aff_shrink_factors=(6, 3, 2), aff_smoothing_sigmas=(2, 1, 0),
         )  # fmt: skip
         transform = ants.read_transform(found["fwdtransforms"][0])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import nibabel as nib
 import numpy as np
-from nibabel.orientations import apply_orientation, axcodes2ornt, ornt_transform
+from nibabel.orientations import apply_orientation, axcodes2ornt, inv_ornt_aff, ornt_transform
 
 from murd.errors import MurdError
 from murd.files import PathLike, refuse_overwrite, same_file, write_bytes
@@ -20,7 +20,7 @@ _GEOMETRY_FIELDS = (
 def like_scan(scan: Scan, data: np.ndarray) -> nib.Nifti1Image:
     """`data`, given on the grid of `scan.data`, with the input's shape, affine, qform and sform."""
     original = scan.original
-    stored = apply_orientation(data, ornt_transform(axcodes2ornt("RAS"), scan.orientation)).reshape(original.shape)
+    stored = _storage_order(scan, data).reshape(original.shape)
     if not isinstance(original.header, nib.Nifti1Header):
         image = nib.Nifti1Image(stored, original.affine)
         image.header.set_xyzt_units("mm")
@@ -32,6 +32,26 @@ def like_scan(scan: Scan, data: np.ndarray) -> nib.Nifti1Image:
     for field in _GEOMETRY_FIELDS:
         header[field] = original.header[field]
     return nib.Nifti1Image(stored, original.affine, header)
+
+
+def on_other_grid(scan: Scan, data: np.ndarray, to_scan: np.ndarray) -> nib.Nifti1Image:
+    """`data` in the scan's storage order and spaces. The matrix `to_scan` takes its voxels to those of `scan.data`."""
+    old, stored = like_scan(scan, scan.data), _storage_order(scan, data)
+    step = (
+        inv_ornt_aff(scan.orientation, old.shape)
+        @ to_scan
+        @ np.linalg.inv(inv_ornt_aff(scan.orientation, stored.shape))
+    )
+    image = nib.Nifti1Image(stored, old.affine @ step)
+    image.header["xyzt_units"] = old.header["xyzt_units"]
+    if old.header["qform_code"] or old.header["sform_code"]:
+        image.set_qform(old.get_qform() @ step, int(old.header["qform_code"]))
+        image.set_sform(old.get_sform() @ step, int(old.header["sform_code"]))
+    return image
+
+
+def _storage_order(scan: Scan, data: np.ndarray) -> np.ndarray:
+    return apply_orientation(data, ornt_transform(axcodes2ornt("RAS"), scan.orientation))
 
 
 def check_image_name(path: PathLike) -> None:

@@ -22,7 +22,7 @@ def vary_anatomy(blocks: np.ndarray, contrast: float, fluid_sign: int, rng: np.r
 
 def _widen_fluid(depth: np.ndarray, contrast: float, amount: float) -> np.ndarray:
     """Move every wall of a sulcus or ventricle outwards by part of a voxel, within each slice."""
-    fluid = np.maximum(depth - 1.3 * contrast, 0)
+    fluid = np.maximum(depth - 1.1 * contrast, 0)
     spread = np.maximum.reduce([fluid, *(np.roll(fluid, shift, axis) for shift in (-1, 1) for axis in (2, 3))])
     return depth + np.float32(amount) * (spread - fluid)
 

@@ -1,7 +1,5 @@
 """A run's whole state in one file, so that an interruption can never leave half of it."""
 
-import csv
-import io
 import json
 import math
 from dataclasses import dataclass, field
@@ -12,7 +10,7 @@ import safetensors
 import safetensors.numpy
 
 from murd.errors import MurdError, first_line
-from murd.files import write_bytes
+from murd.files import write_bytes, write_csv
 from murd.learning.task import Task
 from murd.networks.weights import get_weights, set_weights
 
@@ -39,11 +37,7 @@ def save_checkpoint(folder: Path, task: Task, run: Run) -> None:
     facts = {name: value for name, value in vars(run).items() if name != "best"}
     metadata = {"format_version": str(FORMAT_VERSION), "run": json.dumps(facts)}
     write_bytes(folder / CHECKPOINT_FILE, safetensors.numpy.save(tensors, metadata))
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in run.log for name in row)))
-    writer.writeheader()
-    writer.writerows({name: f"{value:.7g}" for name, value in row.items()} for row in run.log)
-    write_bytes(folder / LOG_FILE, text.getvalue().encode())
+    write_csv(folder / LOG_FILE, run.log)
 
 
 def resume(folder: Path, task: Task, settings: str) -> Run:

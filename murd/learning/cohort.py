@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from murd.classical import profile
 from murd.errors import MurdError
 from murd.files import atomic
 from murd.imaging.appearance import find_fluid_sign, measure_stack
@@ -39,6 +40,7 @@ class Visit:
     thick: bool
     fluid_sign: int
     appearance: np.ndarray
+    profile: np.ndarray  # its histogram, for the classical methods
     centres: np.ndarray  # where crops may be taken
     partner: "Visit | None" = None  # the same person at another site, on this grid
 
@@ -59,7 +61,7 @@ def prepare_visits(entries: Sequence[Entry], voxel_mm: float, folder: Path, show
         scan, stack = corrected.scan, prepare(corrected, voxel_mm).stack
         if not stack.core.any():
             raise MurdError(f"The brain in {scan.name} is too thin to train on. Check the scan and its mask.")
-        visits.append(store_visit(entry, stack, folder))
+        visits.append(store_visit(entry, stack, profile(corrected.data[corrected.mask]), folder))
         names[visits[-1].fluid_sign] = scan.name
         if len(names) > 1:
             raise MurdError(
@@ -69,7 +71,7 @@ def prepare_visits(entries: Sequence[Entry], voxel_mm: float, folder: Path, show
     return visits
 
 
-def store_visit(entry: Entry, stack: Stack, folder: Path) -> Visit:
+def store_visit(entry: Entry, stack: Stack, histogram: np.ndarray, folder: Path) -> Visit:
     content = np.stack([stack.voxels, stack.core]).astype(np.float16)
     file = folder / f"{hashlib.sha256(content.tobytes()).hexdigest()[:24]}.npy"
     with atomic(file) as scratch, scratch.open("wb") as stream:
@@ -77,7 +79,9 @@ def store_visit(entry: Entry, stack: Stack, folder: Path) -> Visit:
     inside = np.flatnonzero(stack.core)
     centres = np.transpose(np.unravel_index(np.random.default_rng(0).choice(inside, _CENTRES_KEPT), stack.core.shape))
     fluid_sign = find_fluid_sign(stack)
-    return Visit(entry, file, stack.thick, fluid_sign, measure_stack(stack, fluid_sign), centres.astype(np.int16))
+    return Visit(
+        entry, file, stack.thick, fluid_sign, measure_stack(stack, fluid_sign), histogram, centres.astype(np.int16)
+    )
 
 
 def hold_out(visits: Sequence[Visit], seed: int) -> tuple[list[Visit], list[Visit]]:

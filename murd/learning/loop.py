@@ -33,7 +33,7 @@ def fit(task: Task, budget: Budget, folder: Path, settings: str, *, show_progres
     saved = clock = time.monotonic()
     # NumPy's idle threads spin, which would take cores from TensorFlow.
     with progress_bar(show_progress) as bar, closing(_batches(task, run.step)) as batches, threadpool_limits(1):
-        line = bar.add_task("Training", total=1, completed=budget.spent(run.step, run.seconds))
+        line = bar.add_task("Training", total=1)
         while (before := budget.spent(run.step, run.seconds)) < 1:
             losses = task.update(next(batches), run.step, before)
             _stop_unless_finite(losses, run, folder)
@@ -50,7 +50,9 @@ def fit(task: Task, budget: Budget, folder: Path, settings: str, *, show_progres
                 recent.clear()
             if validating or now - saved > CHECKPOINT_SECONDS:
                 # A step's losses come before its update, so they do not vouch for the weights after it.
-                _stop_unless_finite({"weights": sum(float(v.numpy().sum()) for v in task.variables.values())}, run, folder)
+                _stop_unless_finite(
+                    {"weights": sum(float(v.numpy().sum()) for v in task.variables.values())}, run, folder
+                )
                 save_checkpoint(folder, task, run)
                 saved = now
             bar.update(line, completed=budget.spent(run.step, run.seconds), description=f"Training, step {run.step}")

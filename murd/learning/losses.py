@@ -58,6 +58,11 @@ def identity(original: Tensor, redrawn: Tensor, weights: Tensor = 1.0) -> Tensor
     return mean_error(original, redrawn, weights)
 
 
+def distillation(student: Tensor, parent: Tensor, weights: Tensor = 1.0) -> Tensor:
+    """For fine-tuning: how far the outputs for the old styles have moved from the frozen parent's."""
+    return mean_error(student, tf.stop_gradient(parent), weights)
+
+
 def travelling(translated: Tensor, other_visit: Tensor, weights: Tensor = 1.0) -> Tensor:
     """The error against the same anatomy as the target scanner, simulated or real, shows it."""
     return mean_error(translated, other_visit, weights)

@@ -1,6 +1,6 @@
 """One MURD training step: which losses see which images."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from murd.pictures import save_grid
 
 Tensors = Mapping[str, Tensor]
 _VALIDATION_BATCHES = 24
+_VALIDATED = ("travelling", "style", "cycle", "identity", "distillation")
 _BORDER = 2  # pixels of each crop that padding disturbs too much to score
 
 
@@ -58,7 +59,7 @@ class MurdTask(Task):
     def draw(self, path: Path) -> None:
         images = [self._inspect(batch)[1] for batch in self.held_out[:8]]
         rows = {name: [np.asarray(one[name])[0, ..., self.networks.depth // 2] for one in images] for name in images[0]}
-        save_grid(path, rows, brightest=1.3 if self.networks.fluid_sign < 0 else 2.8)
+        save_grid(path, rows, self.networks.fluid_sign)
 
     def _gradient_step(self, batch: Tensors, rate: Tensor, seed: Tensor) -> dict[str, Tensor]:
         with tf.GradientTape() as tape:
@@ -67,9 +68,9 @@ class MurdTask(Task):
         self._apply(0, tape, total, rate)
         if "real" in batch and self.weights["adversarial"]:
             with tf.GradientTape() as tape:
-                core = _flat(batch["real_core"])
-                penalty, real = losses.r1_penalty(lambda x: self._judge(x, core, batch), _flat(batch["real"]))
-                fake = self._judge(images["sent to a site"], _flat(batch["core"][: batch["real"].shape[0]]), batch)
+                core = flat(batch["real_core"])
+                penalty, real = losses.r1_penalty(lambda x: self._judge(x, core, batch), flat(batch["real"]))
+                fake = self._judge(images["sent to a site"], flat(batch["core"][: batch["real"].shape[0]]), batch)
                 figures |= {"discriminator": losses.discriminator(real, fake), "r1": penalty}
                 total = figures["discriminator"] + self.config.weights.r1 * penalty
             self._apply(1, tape, total, rate)
@@ -84,25 +85,27 @@ class MurdTask(Task):
     def _held_out_results(self, batch: Tensors) -> tuple[Tensors, Tensors]:
         figures, images = self.generator_losses(batch, None)
         # The other losses move with the discriminator or the latent space, so steps cannot be compared by them.
-        return {name: figures[name] for name in ("travelling", "style", "cycle", "identity") if name in figures}, images
+        return {name: figures[name] for name in _VALIDATED if name in figures}, images
 
     def generator_losses(self, batch: Tensors, seed: Tensor | None) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Each loss, unweighted, and the images behind them. `seed` is for the content noise; None means none."""
-        net, slabs = self.networks, _flat(batch["source"])
+        net, slabs = self.networks, flat(batch["source"])
         core = batch["core"] * self.window
         features = net.features(batch["source"], core, batch["appearance"])
-        own = self._per_crop(net.style_encoder(features)[:, -1])
+        own = self.per_crop(net.style_encoder(features)[:, -1])
         clean_content = net.content_encoder([slabs, own])
         content = clean_content
         if self.config.content_noise and seed is not None:
             content += self.config.content_noise * tf.random.stateless_normal(tf.shape(content), seed)
-        as_is = net.generator([content, own])
+        as_is = net.generate(content, own, own)
         # What the crops miss of their whole scan's features, they miss after translation too.
         offset = features - net.describe(batch["source"], core)
 
         def redraw(styles: Tensor) -> Tensor:
             count = styles.shape[0] * self.config.crops_per_scan
-            return net.redraw(slabs[:count], content[:count], self._per_crop(styles), as_is[:count])
+            return net.restore(
+                net.generate(content[:count], own[:count], self.per_crop(styles)), slabs[:count], as_is[:count]
+            )
 
         def styles_in(output: Tensor) -> Tensor:
             crops = tf.reshape(output, (-1, *batch["source"].shape[1:]))
@@ -114,43 +117,52 @@ class MurdTask(Task):
         }
         images, gaps = {"input": slabs}, []
         if self.weights["travelling"]:
-            style = net.style_encoder(net.features(batch["guide"], batch["guide_core"], batch["guide_appearance"]))[:, -1]
-            moved, goal = redraw(style), _flat(batch["goal"])
+            style = net.style_encoder(net.features(batch["guide"], batch["guide_core"], batch["guide_appearance"]))[
+                :, -1
+            ]
+            moved, goal = redraw(style), flat(batch["goal"])
             figures["travelling"] = losses.travelling(moved, goal, self.emphasis)
             gaps.append(net.style_gap(styles_in(moved)[:, -1], style))
             images |= {"sent to a second scanner": moved, "on that scanner": goal}
         if "real" in batch:
             style, other_style = self._site_styles(batch)
             fake = redraw(style)
-            count, worn = fake.shape[0], self._per_crop(style)
+            count, worn = fake.shape[0], self.per_crop(style)
             content_after = net.content_encoder([fake, worn])
-            returned = net.redraw(fake, content_after, own[:count], net.generator([content_after, worn]))
-            gaps.append(net.style_gap(_choose(styles_in(fake), batch["head"]), style))
+            returned = net.restore(
+                net.generate(content_after, worn, own[:count]), fake, net.generate(content_after, worn, worn)
+            )
+            gaps.append(net.style_gap(choose(styles_in(fake), batch["head"]), style))
             gradient_weight = self.config.weights.cycle_gradient
             figures |= {
-                "adversarial": losses.adversarial(self._judge(fake, _flat(core)[:count], batch)),
+                "adversarial": losses.adversarial(self._judge(fake, flat(core)[:count], batch)),
                 "content": losses.content_consistency(clean_content[:count], content_after),
                 "cycle": losses.cycle_consistency(slabs[:count], returned, gradient_weight, self.emphasis),
                 "diversity": losses.style_diversity(fake, redraw(other_style)),
             }
-            images |= {"sent to a site": fake, "and back": returned, "that site, another person": _flat(batch["real"])}
+            images |= {"sent to a site": fake, "and back": returned, "that site, another person": flat(batch["real"])}
+        figures |= self.further_losses(batch, own, redraw)
         return figures | {"style": losses.style_consistency(tf.concat(gaps, 0))}, images
+
+    def further_losses(self, batch: Tensors, own: Tensor, redraw: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+        """For subclasses. `redraw` translates the batch's crops to one style per scan."""
+        return {}
 
     def _site_styles(self, batch: Tensors) -> Sequence[Tensor]:
         """Two styles of each target site: one from the mapping net or a real scan, one from the mapping net."""
         net = self.networks
         features = net.features(batch["real"], batch["real_core"], batch["real_appearance"])
-        first, second = (_choose(net.sample(batch["latents"][:, i]), batch["site"]) for i in range(2))
-        return tf.where(batch["mapped"] > 0, first, _choose(net.style_encoder(features), batch["head"])), second
+        first, second = (choose(net.sample(batch["latents"][:, i]), batch["site"]) for i in range(2))
+        return tf.where(batch["mapped"] > 0, first, choose(net.style_encoder(features), batch["head"])), second
 
     def _judge(self, slabs: Tensor, core: Tensor, batch: Tensors) -> Tensor:
         """One logit per crop, from its target site's discriminator, averaged over the brain."""
-        logits = _choose(self.networks.discriminator(slabs), self._per_crop(batch["site"]))
+        logits = choose(self.networks.discriminator(slabs), self.per_crop(batch["site"]))
         weights = tf.image.resize((core * self.window)[..., None], logits.shape[1:], "area")[..., 0] + 1e-4
         return tf.reduce_sum(logits * weights, (1, 2)) / tf.reduce_sum(weights, (1, 2))
 
-    def _per_crop(self, per_scan: Tensor) -> Tensor:
-        return _flat(tf.stack([per_scan] * self.config.crops_per_scan, 1))
+    def per_crop(self, per_scan: Tensor) -> Tensor:
+        return flat(tf.stack([per_scan] * self.config.crops_per_scan, 1))
 
 
 def new_task(
@@ -162,9 +174,9 @@ def new_task(
     return MurdTask(networks, config, Sampler(training, sites, config, seed), Sampler(validation, sites, config, 0))
 
 
-def _flat(crops: Tensor) -> Tensor:
+def flat(crops: Tensor) -> Tensor:
     return tf.reshape(crops, (-1, *crops.shape[2:]))
 
 
-def _choose(per_head: Tensor, one_hot: Tensor) -> Tensor:
+def choose(per_head: Tensor, one_hot: Tensor) -> Tensor:
     return tf.reduce_sum(per_head * tf.reshape(one_hot, (*one_hot.shape, *[1] * (len(per_head.shape) - 2))), 1)

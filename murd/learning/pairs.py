@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from murd.errors import MurdError, MurdWarning
-from murd.imaging.registration import find_rigid, import_ants, move
+from murd.imaging.ants_tools import import_ants
+from murd.imaging.registration import LEAST_CORRELATION, find_rigid, move
 from murd.imaging.slices import Stack
 from murd.learning.cohort import Visit, store_visit
 from murd.progress import track
-
-_LEAST_CORRELATION = 0.7  # two people's brains, rigidly aligned, reach about 0.3
 
 
 def link_travellers(visits: Sequence[Visit], folder: Path, show_progress: bool) -> list[Visit]:
@@ -44,9 +43,9 @@ def _align(visit: Visit, other: Visit, folder: Path) -> Visit | None:
     fixed, moving, spacing = visit.stack, other.stack, np.ones(3)
     moved = move(moving.voxels, find_rigid(fixed.voxels, spacing, moving.voxels, spacing), fixed.voxels.shape)
     core = fixed.core > 0
-    if not np.corrcoef(moved[core], fixed.voxels[core])[0, 1] >= _LEAST_CORRELATION:
+    if not np.corrcoef(moved[core], fixed.voxels[core])[0, 1] >= LEAST_CORRELATION:
         sites = f"{visit.entry.site} and {other.entry.site}"
         message = f"The scans of subject {visit.entry.subject!r} at {sites} do not align, so they are used unpaired."
         warnings.warn(message, MurdWarning, stacklevel=2)
         return None
-    return store_visit(other.entry, Stack(np.maximum(moved, 0), core, thick=False), folder)
+    return store_visit(other.entry, Stack(np.maximum(moved, 0), core, thick=False), other.profile, folder)

@@ -15,9 +15,10 @@ Batch = dict[str, np.ndarray]
 Shown = tuple[np.ndarray, np.ndarray, np.ndarray]  # crops without and with noise, and their scan's appearance
 _STEPS_A_ROUND = 16  # items are made a round at a time and shuffled, so that no batch is all one scanner
 _ITEMS_A_SCAN = 3
+_PURE_GREY = 1.3  # the measured contrast is taken close to white matter; mid-cortex lies further off
 _REAL_SCANNER = 0.3  # how often a scan is left as its own scanner made it
 _THICK_SLICES = 0.08
-_OTHER_PERSON = 0.5  # how often the target style is taken from somebody else
+_OTHER_PERSON = 0.3  # how often the target style is taken from somebody else
 _REAL_PAIR = 0.5  # how often a travelling subject's real second scan is used, where there is one
 
 
@@ -66,7 +67,7 @@ class Sampler:
         group = self.by_site[rng.choice(list(self.by_site))]
         people = [group[index] for index in rng.choice(len(group), 2, replace=len(group) < 2)]
         scanners = [Scanner() if rng.random() < _REAL_SCANNER else Scanner.draw(rng), Scanner.draw(rng)]
-        thickness = rng.integers(2, 6) if rng.random() < _THICK_SLICES else 0
+        thickness = int(rng.integers(2, 6)) if rng.random() < _THICK_SLICES else 0
         simulating = self.config.weights.travelling > 0
         real_pairs = simulating and all(visit.partner for visit in people) and rng.random() < _REAL_PAIR
         cores, shown = [], []
@@ -106,7 +107,7 @@ class Sampler:
         thickness: int,
         rng: np.random.Generator,
     ) -> list[Shown]:
-        contrast = in_units(visit.appearance)["contrast"]
+        contrast = _PURE_GREY * in_units(visit.appearance)["contrast"]
         varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, contrast, visit.fluid_sign, rng)
         scans = [[self._slabs(b) for b in s.scan(varied, contrast, visit.fluid_sign, rng)] for s in scanners]
         versions = np.stack([self._slabs(trim(blocks)), *(noisy for _, noisy in scans)])
@@ -117,7 +118,9 @@ class Sampler:
 
     def _places(self, visit: Visit, count: int, rng: np.random.Generator) -> np.ndarray:
         """Per crop: slice, row, column, and whether to mirror left and right."""
-        return np.column_stack([visit.centres[rng.integers(len(visit.centres), size=count)], rng.integers(2, size=count)])
+        return np.column_stack(
+            [visit.centres[rng.integers(len(visit.centres), size=count)], rng.integers(2, size=count)]
+        )
 
     def _cut(self, visit: Visit, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Blocks (crop, slice, row, column) with the simulator's margin, and the core of their middle slices."""

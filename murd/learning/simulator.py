@@ -6,7 +6,7 @@ Blocks have shape (crop, slice, row, column). Each comes with MARGIN extra voxel
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy import ndimage
 
 from murd.imaging.prepare import BRIGHTEST
 
@@ -31,7 +31,7 @@ class Scanner:
         blur = rng.normal(0.03, 0.22) + rng.normal(0, 0.12, 3) + (rng.random() < 0.1) * rng.uniform(0, 0.8)
         cutoff = rng.uniform(-0.2, 1.5, 3) * (rng.random(3) < 0.5)
         return cls(
-            grey_gain=float(np.exp(rng.normal(0, 0.2))),
+            grey_gain=float(np.exp(rng.normal(-0.03, 0.2))),
             fluid_gain=float(np.exp(rng.normal(0, 0.3))),
             bright_gain=float(np.exp(rng.normal(0, 0.12))),
             white_level=rng.normal(1, 0.005),
@@ -61,18 +61,20 @@ class Scanner:
         return clean, np.abs(clean + noise * (clean > 0.02))
 
     def _tone_curve(self, contrast: float, fluid_sign: int) -> np.ndarray:
-        contrast = float(np.clip(contrast, 0.08, 0.5))
-        grey, new_grey = (1 + fluid_sign * c for c in (contrast, min(contrast * self.grey_gain, 0.65)))
+        contrast = float(np.clip(contrast, 0.08, 0.55))
+        grey, new_grey = (1 + fluid_sign * c for c in (contrast, min(contrast * self.grey_gain, 0.68)))
         beyond = 1 - fluid_sign * 0.3 * self.grey_gain**0.5 * self.bright_gain
         if fluid_sign < 0:
-            fluid = 0.35 * grey
-            new_fluid = min(0.35 * self.fluid_gain, 0.75) * new_grey
+            fluid = 0.4 * grey
+            new_fluid = min(0.4 * self.fluid_gain, 0.75) * new_grey
             knots = [(0, 0), (fluid, new_fluid), (grey, new_grey), (1, 1), (1.3, beyond), (BRIGHTEST + 1,) * 2]
         else:
             new_fluid = new_grey + self.fluid_gain
             brightest = (BRIGHTEST + 1, new_fluid + (BRIGHTEST - grey) * self.fluid_gain)
             knots = [(0, 0), (0.7, beyond), (1, 1), (grey, new_grey), (grey + 1, new_fluid), brightest]
-        curve = PchipInterpolator(*np.transpose(knots))(np.arange(int(BRIGHTEST * _TONE_STEPS)) / _TONE_STEPS)
+        # Partial volumes mix tissues linearly, so straight lines between tissues leave their borders in place.
+        curve = np.interp(np.arange(int(BRIGHTEST * _TONE_STEPS)) / _TONE_STEPS, *np.transpose(knots))
+        curve = ndimage.uniform_filter1d(curve, _TONE_STEPS // 12, mode="nearest") * (curve > 0)
         return (curve * self.white_level).astype(np.float32)
 
 

@@ -44,19 +44,25 @@ class Murd(ABC):
         """A style for every site, from one latent code each."""
         return self.mapping(latent)
 
-    def redraw(self, slabs: Tensor, content: Tensor, style: Tensor, redrawn_as_is: Tensor) -> Tensor:
-        """`slabs` in another style. `redrawn_as_is` is the generator's output for their own style."""
+    def generate(self, content: Tensor, own: Tensor, style: Tensor) -> Tensor:
         return self.generator([content, style])
+
+    def restore(self, generated: Tensor, slabs: Tensor, as_is: Tensor) -> Tensor:
+        """The finished translation of `slabs`. `as_is` is what the generator makes of them in their own style."""
+        return generated
 
     def translate(self, slabs: Tensor, own: Tensor, style: Tensor) -> Tensor:
         content = self.content_encoder([slabs, own])
-        return self.redraw(slabs, content, style, self.generator([content, own]))
+        return self.restore(self.generate(content, own, style), slabs, self.generate(content, own, own))
 
     def style_gap(self, found: Tensor, wanted: Tensor) -> Tensor:
         return found - wanted
 
     def meet_sites(self, appearances: list[np.ndarray]) -> None:  # noqa: B027
-        """Take note, before training, of the measured appearance of each site's scans."""
+        """Take note, before training, of the measured appearance of each site's scans.
+
+        With fewer than `sites`, they are the last sites, which fine-tuning adds.
+        """
 
     @abstractmethod
     def signatures(self) -> dict[str, Signature]:

@@ -23,13 +23,13 @@ _STYLE_WEIGHTS = {
     "contrast": (2.0, 2.0),
     "white_level": (0.5, 0.5),
     "grey": (0.5, 0.5),
-    "midtone": (0.3, 0.3),
+    "midtone": (0.6, 0.6),
     "fluid": (0.2, 0.2),
     "sharpness": (2.0, 2.0),
-    "coarse_sharpness": (0.7, 0.7),
+    "coarse_sharpness": (1.0, 1.0),
     "sharpness_across_slices": (0.4, 0.4),
     "sharpness_along_rows": (0.3, 0.3),
-    "noise": (2.5, 0.2),
+    "noise": (2.5, 0.3),
     "coarse_noise": (0.7, 0.1),
     "noise_across_slices": (0.1, 0.1),
     "noise_along_rows": (0.1, 0.1),
@@ -66,9 +66,13 @@ class Compact(Murd):
         drawn = self.mapping(latent)
         return ops.stack([self.style_encoder(drawn[:, site])[:, site] for site in range(self.sites)], 1)
 
-    def redraw(self, slabs: Tensor, content: Tensor, style: Tensor, redrawn_as_is: Tensor) -> Tensor:
+    def generate(self, content: Tensor, own: Tensor, style: Tensor) -> Tensor:
+        # Told how far the style is from the scan's own, the generator learns small changes precisely.
+        return self.generator([content, ops.concatenate([0.5 * style, style - own], -1)])
+
+    def restore(self, generated: Tensor, slabs: Tensor, as_is: Tensor) -> Tensor:
         # Whatever the generator fails to reconstruct is handed on, so a scan in its own style is unchanged.
-        return slabs + (self.generator([content, style]) - redrawn_as_is)
+        return slabs + (generated - as_is)
 
     def style_gap(self, found: Tensor, wanted: Tensor) -> Tensor:
         excess, lack = np.array([_STYLE_WEIGHTS[name] for name in MEASURES], np.float32).T
@@ -77,9 +81,12 @@ class Compact(Murd):
 
     def meet_sites(self, appearances: list[np.ndarray]) -> None:
         means = np.array([site.mean(0) for site in appearances])
-        self.style_encoder.get_layer("centre").shift.assign(-means.mean(0))
-        self.mapping.get_layer("sites").shift.assign(means)
-        self.mapping.get_layer("sites").scale.assign(np.array([1.5 * site.std(0) + 0.05 for site in appearances]))
+        spreads = np.array([1.5 * site.std(0) + 0.05 for site in appearances])
+        known, layer = self.sites - len(appearances), self.mapping.get_layer("sites")
+        layer.shift.assign(np.concatenate([layer.shift.numpy()[:known], means]))
+        layer.scale.assign(np.concatenate([layer.scale.numpy()[:known], spreads]))
+        if not known:
+            self.style_encoder.get_layer("centre").shift.assign(-means.mean(0))
 
     def signatures(self) -> dict[str, Signature]:
         return {
@@ -89,7 +96,7 @@ class Compact(Murd):
         }
 
 
-def _conv(x: Tensor, width: int, name: str, initializer: str = "he_normal") -> Tensor:
+def conv(x: Tensor, width: int, name: str, initializer: str = "he_normal") -> Tensor:
     return layers.Conv2D(width, 3, padding="same", kernel_initializer=initializer, name=name)(x)
 
 
@@ -98,9 +105,9 @@ def _steer(code: Tensor, size: int, name: str, spread: float) -> Tensor:
     return ops.reshape(numbers, (-1, 1, 1, size))
 
 
-def _modulate(x: Tensor, code: Tensor, name: str) -> Tensor:
+def modulate(x: Tensor, code: Tensor, name: str) -> Tensor:
     width = x.shape[-1]
-    return x * (1 + _steer(code, width, f"{name}_scale", 0.03)) + _steer(code, width, f"{name}_shift", 0.01)
+    return x * (1 + _steer(code, width, f"{name}_scale", 0.05)) + _steer(code, width, f"{name}_shift", 0.01)
 
 
 def _tone(slabs: Tensor, code: Tensor) -> Tensor:
@@ -115,7 +122,7 @@ def _tone(slabs: Tensor, code: Tensor) -> Tensor:
     return total
 
 
-def _level_and_detail(slabs: Tensor) -> Tensor:
+def level_and_detail(slabs: Tensor) -> Tensor:
     """Detail is faint beside brightness; split and rescaled, the two are learned equally fast."""
     level = ops.average_pool(ops.mean(slabs, -1, keepdims=True), 3, 1, "same")
     return ops.concatenate([3 * ops.tanh(level - 0.85), 8 * (slabs - level)], -1)
@@ -124,21 +131,20 @@ def _level_and_detail(slabs: Tensor) -> Tensor:
 def _content_encoder(depth: int, width: int) -> Any:
     slabs, own = keras.Input((None, None, depth)), keras.Input((STYLE_SIZE,))
     code = dense_stack(own, 48, 2)
-    first = leaky(_modulate(_conv(_level_and_detail(slabs), width, "conv0"), code, "conv0"))
-    x = leaky(_conv(first, width, "conv1"))
-    x = leaky(_modulate(_conv(x, width, "conv2"), code, "conv2"))
-    x = _conv(x, width, "conv3", "zeros") + first
-    residual = layers.Conv2D(depth, 1, kernel_initializer="zeros", name="image")(x)
-    return keras.Model([slabs, own], ops.concatenate([slabs + 0.05 * residual, x], -1))
+    first = leaky(modulate(conv(level_and_detail(slabs), width, "conv0"), code, "conv0"))
+    x = leaky(conv(first, width, "conv1"))
+    x = leaky(modulate(conv(x, width, "conv2"), code, "conv2"))
+    x = 0.5 * conv(x, width, "conv3", "lecun_normal") + first
+    return keras.Model([slabs, own], ops.concatenate([slabs, x], -1))
 
 
 def _generator(depth: int, width: int) -> Any:
-    content, style = keras.Input((None, None, depth + width)), keras.Input((STYLE_SIZE,))
-    code = dense_stack(style, 48, 2)
+    content, style = keras.Input((None, None, depth + width)), keras.Input((2 * STYLE_SIZE,))
+    code = ops.concatenate([0.5 * dense_stack(style, 48, 2), style[:, STYLE_SIZE:]], -1)
     image = content[..., :depth]
-    x = _modulate(content[..., depth:], code, "content")
-    x = x + leaky(_modulate(_conv(x, width, "conv0", "lecun_normal"), code, "conv0"))
-    return keras.Model([content, style], image + _tone(image, code) + 0.03 * _conv(x, depth, "residual", "zeros"))
+    x = modulate(content[..., depth:], code, "content")
+    x = x + leaky(modulate(conv(x, width, "conv0", "lecun_normal"), code, "conv0"))
+    return keras.Model([content, style], image + _tone(image, code) + 0.03 * conv(x, depth, "residual", "zeros"))
 
 
 def _style_encoder(sites: int) -> Any:
@@ -162,7 +168,7 @@ def _mapping(sites: int) -> Any:
 def _discriminator(depth: int, sites: int) -> Any:
     """It sees five voxels at a time: enough for texture, too little to reward a site's typical anatomy."""
     slabs = keras.Input((None, None, depth))
-    x = _level_and_detail(slabs[..., 1:-1])
+    x = level_and_detail(slabs[..., 1:-1])
     x = leaky(layers.Conv2D(24, 3, 2, "same", kernel_initializer="he_normal", name="conv0")(x))
     x = leaky(layers.Dense(24, kernel_initializer="he_normal", name="dense0")(x))
     return keras.Model(slabs, heads(x, sites, 1)[..., 0])

@@ -23,7 +23,8 @@ class Paper(Murd):
         slabs = keras.Input((None, None, self.depth))
         self.style_trunk = keras.Model(slabs, _trunk(slabs / middle - 1, width))
         features = keras.Input((8 * width,))
-        self.style_encoder = keras.Model(features, heads(features, sites + 1, STYLE_SIZE))
+        free = layers.Dense(STYLE_SIZE, name="site_free")(features)[:, None]
+        self.style_encoder = keras.Model(features, ops.concatenate([heads(features, sites, STYLE_SIZE), free], 1))
         latent = keras.Input((LATENT_SIZE,))
         self.mapping = keras.Model(latent, heads(dense_stack(latent, 128, 6), sites, STYLE_SIZE))
         self.discriminator = keras.Model(slabs, heads(_trunk(slabs / middle - 1, width), sites, 1)[..., None])

@@ -10,14 +10,10 @@ from murd.imaging.prepare import WHITE_MATTER, Corrected
 _DIFFERENCE_LIMIT = 20  # % of white matter
 
 
-def three_planes(volume: np.ndarray, corrected: Corrected) -> list[tuple[np.ndarray, float]]:
-    """Axial, coronal and sagittal pictures through the ventricles, top row first, each with its pixel aspect."""
-    planes = []
-    for axis, fraction in ((2, 0.56), (1, 0.5), (0, 0.42)):
-        span = corrected.box[axis]
-        across, up = np.delete(corrected.scan.spacing, axis)
-        planes.append((volume.take(round(span.start + fraction * (span.stop - span.start - 1)), axis).T[::-1], up / across))
-    return planes
+def three_planes(brain: np.ndarray) -> list[np.ndarray]:
+    """Axial, coronal and sagittal pictures through the ventricles of a brain's box, top row first."""
+    cuts = ((2, 0.56), (1, 0.5), (0, 0.42))
+    return [brain.take(round(fraction * (brain.shape[axis] - 1)), axis).T[::-1] for axis, fraction in cuts]
 
 
 def comparison_figure(corrected: Corrected, outputs: Mapping[str, np.ndarray], title: str) -> Figure:
@@ -25,14 +21,17 @@ def comparison_figure(corrected: Corrected, outputs: Mapping[str, np.ndarray], t
     before = corrected.data * WHITE_MATTER
     figure = Figure((2.5 * (len(outputs) + 1), 6.4), facecolor="black", layout="constrained")
     grid = figure.subplots(2, len(outputs) + 1)
+    aspect = corrected.scan.spacing[1] / corrected.scan.spacing[0]
     brightest = np.percentile(before[corrected.mask], 99) * 1.12
     for column, (name, volume) in enumerate([("input", before), *outputs.items()]):
-        picture, aspect = three_planes(volume, corrected)[0]
+        picture = three_planes(volume[corrected.box])[0]
         grid[0, column].imshow(picture, cmap="gray", vmin=0, vmax=brightest, aspect=aspect)
         grid[0, column].set_title(name, color="white", parse_math=False)
         if column:
-            change = three_planes(100 * (volume - before) / WHITE_MATTER, corrected)[0][0]
-            shown = grid[1, column].imshow(change, cmap="berlin", aspect=aspect, clim=(-_DIFFERENCE_LIMIT, _DIFFERENCE_LIMIT))
+            change = 100 * (picture - three_planes(before[corrected.box])[0]) / WHITE_MATTER
+            shown = grid[1, column].imshow(
+                change, cmap="berlin", aspect=aspect, clim=(-_DIFFERENCE_LIMIT, _DIFFERENCE_LIMIT)
+            )
     for axes in grid.flat:
         axes.axis("off")
     bar = figure.colorbar(shown, cax=grid[1, 0].inset_axes((0.55, 0.15, 0.07, 0.7)), ticklocation="left")

@@ -9,7 +9,9 @@ def model_card(manifest: dict[str, Any]) -> str:
     origin = f"Fine-tuned from {_text(parent['name'])}@{parent['version']}" if parent else "Trained from scratch"
     sites = [f"| {_text(s['name'])} | {_text(s.get('scanner'))} | {_text(s.get('scans'))} |" for s in manifest["sites"]]
     figures = [f"| {_text(name)} | {value:.4g} |" for name, value in training.get("validation", {}).items()]
-    checked_on = "scans left out of training" if training.get("held_out") else "the training scans; none could be spared"
+    checked_on = (
+        "scans left out of training" if training.get("held_out") else "the training scans; none could be spared"
+    )
     return "\n".join([
         f"# {_text(manifest['name'])}, version {manifest['version']}", "",
         "A MURD model that redraws brain MRI in the style of one of its sites or of a reference scan.",
@@ -24,7 +26,8 @@ def model_card(manifest: dict[str, Any]) -> str:
         f"Data: {_text(training.get('data'))}.", "",
         f"Losses on {checked_on}:", "", "| Loss | Value |", "|---|---|", *figures, "",
         "## Licence", "",
-        f"{_text(manifest['licence'])}. Weights carry the strictest licence among the data that they were trained on.", "",
+        f"{_text(manifest['licence'])}.",
+        "Weights carry the strictest licence among the data that they were trained on.", "",
         "## Limits", "",
         "Where sites differ in age or diagnosis, part of that difference can be taken for scanner style.",
         "Check the effect on your own scans before relying on the model.", "",

@@ -114,6 +114,13 @@ def read_model(folder: Path) -> StoredModel:
     return model
 
 
+def verify_files(folder: Path) -> None:
+    """Unlike `read_model`, which does without what it can, this demands every listed file, intact."""
+    for name, checksum in read_manifest(folder)["files"].items():
+        if not (folder / name).is_file() or sha256((folder / name).read_bytes()) != checksum:
+            raise MurdError(f"{folder / name} is missing or does not match its checksum in {MANIFEST}.")
+
+
 def _tensors(path: Path, checksums: dict[str, str]) -> Weights:
     try:
         content = path.read_bytes()

@@ -46,7 +46,9 @@ class Table:
                 raise MurdError(f"{self.path} has no row with {column} {choice!r}. It has: {present}.")
         return replace(self, rows=tuple(row for row in self.rows if getattr(row, column) in choices))
 
-    def select(self, split: str | None = None, contrast: str | None = None, default_split: str | None = None) -> "Table":
+    def select(
+        self, split: str | None = None, contrast: str | None = None, default_split: str | None = None
+    ) -> "Table":
         """The rows to work on. They have one contrast, and all their files exist."""
         if split is None and self.values("split"):
             split = default_split
@@ -56,7 +58,9 @@ class Table:
         for row in table.rows:
             for column in _FILE_COLUMNS:
                 if (file := getattr(row, column)) and not file.exists():
-                    raise MurdError(f"{self.path}, line {row.line}: {file} does not exist. Paths are relative to the table.")
+                    raise MurdError(
+                        f"{self.path}, line {row.line}: {file} does not exist. Paths are relative to the table."
+                    )
         return table
 
 

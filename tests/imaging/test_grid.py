@@ -9,7 +9,9 @@ from murd.imaging.slices import Stack, slab_change
 def test_smoothing_agrees_with_scipy_away_from_the_edges():
     volume = np.random.default_rng(0).random((70, 40, 50))
     inner = (slice(8, -8),) * 3
-    np.testing.assert_allclose(smooth(volume, [1, 2, 0])[inner], ndimage.gaussian_filter(volume, [1, 2, 0])[inner], atol=5e-4)
+    np.testing.assert_allclose(
+        smooth(volume, [1, 2, 0])[inner], ndimage.gaussian_filter(volume, [1, 2, 0])[inner], atol=5e-4
+    )
 
 
 def test_a_wave_is_resampled_to_its_true_values_and_back():

@@ -22,7 +22,9 @@ def test_adversarial():
 
 
 def test_discriminator():
-    assert float(losses.discriminator(tf.constant([log(3)]), tf.constant([log(3)]))) == pytest.approx(log(4 / 3) + log(4))
+    assert float(losses.discriminator(tf.constant([log(3)]), tf.constant([log(3)]))) == pytest.approx(
+        log(4 / 3) + log(4)
+    )
 
 
 def test_r1():
@@ -63,3 +65,11 @@ def test_diversity_is_negative_and_descending_it_moves_outputs_apart():
     assert float(loss) == -2
     after = second - tape.gradient(loss, second)
     assert np.abs(after - A).sum() > np.abs(B - A).sum()
+
+
+def test_distillation_moves_the_student_and_not_the_parent():
+    student, parent = tf.Variable(A), tf.Variable(B)
+    with tf.GradientTape() as tape:
+        loss = losses.distillation(student, parent)
+    assert float(loss) == 2
+    assert [gradient is None for gradient in tape.gradient(loss, [student, parent])] == [False, True]

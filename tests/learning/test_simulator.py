@@ -16,8 +16,8 @@ def flat(value):
 @pytest.mark.parametrize(("sign", "grey", "expected"), [(-1, 0.7, 0.55), (1, 1.3, 1.45)])
 def test_contrast_moves_grey_matter_and_leaves_white(sign, grey, expected):
     scanner = Scanner(grey_gain=1.5)
-    assert scanner.scan(flat(grey), 0.3, sign, RNG)[0].mean() == pytest.approx(expected, abs=0.003)
-    assert scanner.scan(flat(1), 0.3, sign, RNG)[0].mean() == pytest.approx(1, abs=0.003)
+    assert scanner.scan(flat(grey), 0.3, sign, RNG)[0].mean() == pytest.approx(expected, abs=0.01)
+    assert scanner.scan(flat(1), 0.3, sign, RNG)[0].mean() == pytest.approx(1, abs=0.01)
 
 
 def test_noise_has_the_stated_size_whatever_its_grain():

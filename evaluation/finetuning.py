@@ -1,0 +1,96 @@
+"""Fine-tuning against reference guidance: the tables of model_cards/t1w-oasis.md and docs/results.md.
+
+python evaluation/finetuning.py oasis
+python evaluation/finetuning.py vendor
+"""
+
+import argparse
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from shared import RUNS, SHORT_MINUTES, SITES, as_table, publish_table, scans, short_model
+
+import murd
+from murd import metrics
+from murd.evaluation.scans import Version, describe
+from murd.imaging.prepare import WHITE_MATTER, Corrected
+from murd.pictures import brightest
+from murd.store.segmenter import read_corrected
+from murd.study.table import Row
+
+Way = tuple[murd.Harmonizer, murd.Style]
+LOOKS = ("contrast", "sharpness", "noise")
+
+
+def measured(brain: np.ndarray, corrected: Corrected, extractor: metrics.features.Extractor) -> Version:
+    brain, mask, spacing = brain[corrected.box], corrected.mask[corrected.box], corrected.scan.spacing
+    version = describe(brain, metrics.segment(brain, mask, spacing), spacing, RUNS / "scratch.npz")
+    version.features = extractor(np.clip(np.load(version.file)["slices"] / brightest(-1), 0, 1))
+    return version
+
+
+def likeness(ways: Mapping[str, Way], sources: Sequence[Corrected], site: str) -> list[list[str]]:
+    """How close each way brings `sources` to the bias-corrected test scans of `site`."""
+    extractor = metrics.feature_extractor()
+    real = [measured(c.data, c, extractor) for c in opened(scans(lambda row: row.site == site and row.split == "test"))]
+    rows = [[f"Towards {site}", "Contrast gap, %", "Sharpness gap, %", "Noise gap, %", f"KID ({extractor.name})"]]
+    for name, way in {"Bias correction only": None, **ways}.items():
+        versions = [measured(way[0]._redraw(c, way[1]) if way else c.data, c, extractor) for c in sources]
+        means = {look: np.mean([version.figures[look] for version in real]) for look in LOOKS}
+        gaps = [100 * np.mean([abs(v.figures[look] / means[look] - 1) for v in versions]) for look in LOOKS]
+        a, b = (np.concatenate([version.features for version in group]) for group in (versions, real))
+        people = np.arange(len(a) + len(b)) // len(real[0].features)
+        kid = metrics.kid(a, b, groups=(people[: len(a)], people[len(a) :]))
+        rows.append([name, *(f"{gap:.1f}" for gap in gaps), f"{kid:.4f}"])
+    return rows
+
+
+def opened(rows: Sequence[Row]) -> list[Corrected]:
+    return [read_corrected(row.path, row.mask) for row in rows]
+
+
+def every_other_test_scan(sites: Sequence[str]) -> list[Corrected]:
+    return opened([row for site in sites for row in scans(lambda r: r.split == "test") if row.site == site][::2])
+
+
+def oasis() -> None:
+    parent, tuned, sources = murd.load("t1w"), murd.load("t1w-oasis"), every_other_test_scan(SITES)
+    guides = [row.path for row in scans(lambda row: row.split == "finetune")]
+    ways = {
+        "t1w, guided by one scan": (parent, parent.style(reference=guides[0])),
+        "t1w, guided by all five": (parent, parent.style(reference=guides)),
+        "t1w-oasis": (tuned, tuned.style("siemens-1.5t")),
+    }
+    card, models = "model_cards/t1w-oasis.md", ["t1w", "t1w-oasis"]
+    publish_table(card, "likeness", likeness(ways, sources, "siemens-1.5t"), models)
+    rows = [["Old site", "Mean change, % of white matter", "Worst scan"]]
+    for site in SITES:
+        moved = [
+            np.abs(np.subtract(*(m._redraw(c, m.style(site)) for m in (tuned, parent))))[c.mask].mean() for c in sources
+        ]
+        rows.append([site, *(f"{100 * value / WHITE_MATTER:.2f}" for value in (np.mean(moved), max(moved)))])
+    publish_table(card, "drift", rows, models)
+
+
+def vendor() -> None:
+    philips, everyone = short_model("philips-only", SITES[:2]), short_model("murd-short")
+    five = scans(lambda row: row.site == "siemens-3t" and row.split == "train")[:5]
+    folder = RUNS / "philips-to-siemens"
+    done = (folder / "model").exists()
+    tuned = murd.load(folder) if done else philips.finetune(as_table(five, folder.name), folder=folder, minutes=2)
+    ways = {
+        f"Philips only ({SHORT_MINUTES} min), guided by five scans": (
+            philips,
+            philips.style(reference=[r.path for r in five]),
+        ),
+        "The same, fine-tuned on those five (2 min)": (tuned, tuned.style("siemens-3t")),
+        f"All three sites ({SHORT_MINUTES} min)": (everyone, everyone.style("siemens-3t")),
+    }
+    publish_table("docs/results.md", "vendor", likeness(ways, every_other_test_scan(SITES[:2]), "siemens-3t"), [])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("experiment", choices=("oasis", "vendor"))
+    RUNS.mkdir(parents=True, exist_ok=True)
+    {"oasis": oasis, "vendor": vendor}[parser.parse_args().experiment]()

@@ -1,0 +1,76 @@
+"""Simulated disease in real test scans: does it survive? Tables of the t1w and t2w cards.
+
+python evaluation/planted_changes.py atrophy
+python evaluation/planted_changes.py lesions
+"""
+
+import argparse
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+from shared import SITES, publish_table, scans
+
+import murd
+from murd import metrics
+from murd.imaging.prepare import Corrected
+from murd.imaging.read import read_scan
+from murd.store.segmenter import read_corrected
+
+
+def harmonized(model: murd.Harmonizer, corrected: Corrected, data: np.ndarray, **options: str) -> np.ndarray:
+    image, mask = (nib.Nifti1Image(v.astype(np.float32), corrected.scan.affine) for v in (data, corrected.mask))
+    return read_scan(model.harmonize(image, mask=mask, **options)).data  # type: ignore[arg-type]
+
+
+def atrophy() -> None:
+    """Move every wall of fluid 0.4 voxel into the tissue, and compare the gain in CSF by each method."""
+    model, gains = murd.load("t1w"), dict[str, list]()
+    for site, target in zip(SITES, (*SITES[1:], SITES[0]), strict=True):
+        row = scans(lambda row, site=site: row.site == site and row.split == "test")[0]  # type: ignore[misc]
+        corrected = read_corrected(row.path, row.mask)
+        healthy, mask, spacing = corrected.data, corrected.mask, corrected.scan.spacing
+        labels = metrics.segment(healthy, mask, spacing)
+        fluid = np.maximum(np.median(healthy[labels == 2]) - healthy, 0) * mask
+        spread = ndimage.grey_dilation(fluid, footprint=ndimage.generate_binary_structure(3, 1))
+        ill = np.maximum(healthy - 0.4 * (spread - fluid), 0.01) * mask
+        for name, method in {"Bias correction only": None, "Histogram matching": "histogram", "MURD": "murd"}.items():
+            options = (
+                {"to": target, "method": method} if method else {"to": target, "method": "histogram", "strength": 0}
+            )
+            before, after = (harmonized(model, corrected, data * mask, **options) for data in (healthy, ill))  # type: ignore[arg-type]
+            volumes = [
+                metrics.tissue_volumes(metrics.segment(v, mask, spacing), spacing)["csf"] for v in (before, after)
+            ]
+            gains.setdefault(name, []).append(volumes[1] - volumes[0])
+    header = ["Gain in CSF, ml", *(f"{a} → {b}" for a, b in zip(SITES, (*SITES[1:], SITES[0]), strict=True))]
+    rows = [[name, *(f"{gain:.0f}" for gain in values)] for name, values in gains.items()]
+    publish_table("model_cards/t1w.md", "atrophy", [header, *rows], ["t1w"])
+
+
+def lesions() -> None:
+    """Plant bright spots in white matter, and compare their contrast after harmonization with that before."""
+    model, rng, kept = murd.load("t2w"), np.random.default_rng(0), dict[tuple, list]()
+    for row in scans(lambda row: row.split == "test", "t2w"):
+        corrected, target = read_corrected(row.path, row.mask), next(s for s in model.sites if s != row.site)
+        data, spacing = corrected.data, corrected.scan.spacing
+        calm = ndimage.gaussian_filter(np.abs(data - 1), 2 / spacing)
+        white = np.argwhere((calm < 0.08) & (ndimage.distance_transform_edt(corrected.mask, spacing) > 15))
+        healthy = harmonized(model, corrected, data, to=target)
+        for diameter in (4, 10):
+            away = np.ones(data.shape, bool)
+            away[tuple(white[rng.choice(len(white), 6)].T)] = False
+            spot = ndimage.distance_transform_edt(away, spacing) <= diameter / 2
+            ill = data * (1 + 0.6 * ndimage.gaussian_filter(spot * 1.0, 0.5 / spacing))
+            after = harmonized(model, corrected, ill, to=target)
+            contrasts = [100 * (a[spot].mean() / b[spot].mean() - 1) for a, b in ((ill, data), (after, healthy))]
+            kept.setdefault((f"{row.site} → {target}", f"{diameter} mm"), []).append(contrasts)
+    rows = [[*key, str(len(found)), *(f"{v:.0f}" for v in np.mean(found, 0))] for key, found in kept.items()]
+    header = ["Direction", "Lesion", "Scans", "Contrast planted, %", "Contrast after, %"]
+    publish_table("model_cards/t2w.md", "lesions", [header, *rows], ["t2w"])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("change", choices=("atrophy", "lesions"))
+    {"atrophy": atrophy, "lesions": lesions}[parser.parse_args().change]()

@@ -1,0 +1,1 @@
+"""Small re-implementations of the paper's rivals, at the size of MURD's `compact` configuration."""

@@ -1,0 +1,109 @@
+"""What the rivals share: the size of their networks, their batches, and the adversarial game."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from murd.config import TAPERS, Config, LossWeights
+from murd.learning import losses
+from murd.learning.cohort import Visit
+from murd.learning.sampling import Batch, Sampler
+from murd.learning.task import Task, warm_cosine
+from murd.networks.backend import keras, tf
+from murd.networks.base import Tensor, dense_stack, heads, leaky
+from murd.networks.compact import conv, level_and_detail, modulate
+from murd.networks.weights import named_variables
+
+CONFIG = replace(Config(), site_batch=3, weights=LossWeights(travelling=0))
+TAPER = TAPERS["compact"]
+DEPTH, WIDTH, STYLE_SIZE = len(TAPER), CONFIG.width, 16
+RATE = 1e-3
+Losses = dict[str, Tensor]
+
+
+def content_encoder() -> Any:
+    """Like MURD's, it carries the image beside its features, so that training starts at the identity."""
+    slabs = keras.Input((None, None, DEPTH))
+    x = leaky(conv(level_and_detail(slabs), WIDTH, "conv0"))
+    x = x + 0.5 * conv(leaky(conv(x, WIDTH, "conv1")), WIDTH, "conv2", "lecun_normal")
+    return keras.Model(slabs, keras.ops.concatenate([slabs, x], -1))
+
+
+def generator() -> Any:
+    content, style = keras.Input((None, None, DEPTH + WIDTH)), keras.Input((STYLE_SIZE,))
+    code, x = dense_stack(style, 48, 2), content[..., DEPTH:]
+    for index in range(3):
+        x = x + leaky(modulate(conv(x, WIDTH, f"conv{index}", "lecun_normal"), code, f"conv{index}"))
+    return keras.Model([content, style], content[..., :DEPTH] + 0.03 * conv(x, DEPTH, "residual", "zeros"))
+
+
+def pooled_heads(count: int, size: int, channels: int = DEPTH) -> Any:
+    """A strided trunk, averaged over the crop, with a head per site: a style encoder or a discriminator."""
+    image = keras.Input((None, None, channels))
+    x = level_and_detail(image) if channels == DEPTH else image
+    for index, width in enumerate((16, 32)):
+        x = leaky(keras.layers.Conv2D(width, 3, 2, kernel_initializer="he_normal", name=f"conv{index}")(x))
+    return keras.Model(image, heads(dense_stack(keras.ops.mean(x, (1, 2)), 32, 1), count, size))
+
+
+def judged(discriminator: Any, real: Tensor, fake: Tensor) -> Tensor:
+    penalty, logits = losses.r1_penalty(discriminator, real)
+    return losses.discriminator(logits, discriminator(fake)) + penalty
+
+
+class Rival(Task):
+    """Trains on real crops alone. With no loss that tracks quality, it keeps its last averaged weights."""
+
+    def __init__(
+        self,
+        makers: Mapping[str, Any],
+        judges: Mapping[str, Any],
+        groups: Sequence[Sequence[Visit]],
+        sites: Sequence[str],
+    ) -> None:
+        self.samplers = [Sampler(visits, sites, CONFIG, seed) for seed, visits in enumerate(groups)]
+        self.trained = [list(named_variables(parts).values()) for parts in (makers, judges)]
+        optimizers = [keras.optimizers.Adam(RATE, beta_1=0.5, beta_2=0.99) for _ in self.trained]
+        for optimizer, variables in zip(optimizers, self.trained, strict=True):
+            optimizer.build(variables)
+        super().__init__(named_variables({**makers, **judges}), optimizers, CONFIG.averaging)
+        self._descend = tf.function(self._step, autograph=False)
+
+    @abstractmethod
+    def game(self, a: Batch, b: Batch, progress: Tensor) -> tuple[Tensor, Tensor]:
+        """The total loss of the generating networks, and that of the discriminators."""
+
+    def batch(self, step: int) -> list[Batch]:
+        batches = []
+        for sampler in self.samplers:
+            drawn = sampler.targets(step)
+            codes = np.random.default_rng([sampler.seed, step]).standard_normal(
+                (3, CONFIG.site_batch * CONFIG.crops_per_scan, STYLE_SIZE), np.float32
+            )
+            site = np.repeat(drawn["site"], CONFIG.crops_per_scan, 0)
+            batches.append({"slabs": drawn["real"].reshape(-1, *drawn["real"].shape[2:]), "site": site, "codes": codes})
+        return batches
+
+    def update(self, batch: list[Batch], step: int, progress: float) -> dict[str, float]:
+        for optimizer in self.optimizers:
+            optimizer.learning_rate = RATE * warm_cosine(step, progress)
+        return dict(
+            zip(("generator", "discriminator"), map(float, self._descend(*batch, tf.constant(progress))), strict=True)
+        )
+
+    def _step(self, a: Batch, b: Batch, progress: Tensor) -> tuple[Tensor, Tensor]:
+        with tf.GradientTape(persistent=True) as tape:
+            totals = self.game(a, b, progress)
+        gradients = [
+            tape.gradient(*pair, unconnected_gradients="zero")
+            for pair in zip(totals, [[v.value for v in g] for g in self.trained], strict=True)
+        ]
+        for optimizer, gradient, variables in zip(self.optimizers, gradients, self.trained, strict=True):
+            optimizer.apply(gradient, variables)
+        return totals
+
+    def validate(self) -> dict[str, float]:
+        return {"score": 0.0}

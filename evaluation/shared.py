@@ -1,0 +1,56 @@
+"""What the scripts share: the scans, a place to work, and the tables that they keep current in the docs."""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import murd
+from murd.files import write_bytes, write_csv
+from murd.store.folder import read_model
+from murd.store.zoo import locate
+from murd.study.table import Row, read_table
+
+ROOT = Path(__file__).resolve().parents[1]
+RUNS = ROOT / "runs" / "evaluation"
+SITES = ("philips-1.5t", "philips-3t", "siemens-3t")
+SHORT_MINUTES = 3
+
+
+def scans(keep: Callable[[Row], object], contrast: str = "t1w") -> list[Row]:
+    """Rows of $MURD_DATA/scans.csv. The 2 mm heads serve only the brain mask."""
+    table = read_table(Path(os.environ["MURD_DATA"], "scans.csv").resolve()).where("contrast", contrast)
+    return [row for row in table.rows if row.site != "heads-2mm" and keep(row)]
+
+
+def as_table(rows: Sequence[Row], name: str) -> Path:
+    columns = ("path", "site", "subject", "mask", "tissues")
+    write_csv(
+        RUNS / f"{name}.csv", [{key: getattr(row, key) or "" for key in columns} | row.covariates for row in rows]
+    )
+    return RUNS / f"{name}.csv"
+
+
+def short_model(name: str, sites: Sequence[str] = SITES, config: dict | None = None) -> murd.Harmonizer:
+    """MURD after SHORT_MINUTES on these sites' `train` scans. A finished run is reused."""
+    if (RUNS / name / "model").exists():
+        return murd.load(RUNS / name)
+    table = as_table(scans(lambda row: row.split == "train" and row.site in sites), name)
+    return murd.train(table, folder=RUNS / name, config=config or {}, minutes=SHORT_MINUTES, name=name)
+
+
+def publish_table(page: str, name: str, rows: Sequence[Sequence[object]], models: Sequence[str]) -> None:
+    """Replace the table `name` of a page. Its marker records the weights behind it, which a test checks."""
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
+    table = "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
+    stamps = " ".join(f"{model}={weights_stamp(model)}" for model in models)
+    block = f"<!-- table {name} {stamps} -->\n{table}\n<!-- end -->"
+    text, found = re.subn(rf"<!-- table {name} .*?<!-- end -->", lambda _: block, (ROOT / page).read_text(), flags=re.S)
+    print(table)
+    if found != 1:
+        raise SystemExit(f"{page} must have one marker for the table {name}.")
+    write_bytes(ROOT / page, text.encode())
+
+
+def weights_stamp(model: str) -> str:
+    return read_model(locate(model)).digest()[:12]

@@ -1,0 +1,65 @@
+"""Three standard intensity normalisations.
+
+Each takes a bias-corrected scan's brain voxels and the `profile` of a target, and returns the new values.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage, signal
+
+PERCENTILES = np.array([0.01, 0.1, 0.5, *range(1, 100), 99.5, 99.9, 99.99])
+_NYUL_LANDMARKS = np.isin(PERCENTILES, [1, *range(10, 100, 10), 99])
+_STRIPE = 5  # percentiles on either side of the white-matter peak
+
+
+def profile(values: np.ndarray) -> np.ndarray:
+    """A brain's intensities at PERCENTILES. The mean of several scans' profiles describes their site."""
+    return np.percentile(values, PERCENTILES)
+
+
+def match_histogram(values: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Give every percentile the target's intensity."""
+    return _through(values, profile(values), target)
+
+
+def nyul(values: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Match the deciles, linearly between them (Nyúl, Udupa and Zhang, 2000)."""
+    return _through(values, profile(values)[_NYUL_LANDMARKS], target[_NYUL_LANDMARKS])
+
+
+def white_stripe(values: np.ndarray, target: np.ndarray, *, fluid_sign: int = -1) -> np.ndarray:
+    """Match the mean and spread of normal-appearing white matter (Shinohara et al., 2014).
+
+    The original stops at z-scores; these are put on the target's scale. `fluid_sign` is -1 for T1w, 1 for T2w.
+    """
+    mean, spread = _stripe(values, fluid_sign)
+    target_mean, target_spread = _stripe(np.interp(np.linspace(0, 100, 20_001), PERCENTILES, target), fluid_sign)
+    return target_mean + (values - mean) * (target_spread / spread if spread else 1)
+
+
+METHODS: dict[str, Callable[..., np.ndarray]] = {
+    "histogram": match_histogram,
+    "nyul": nyul,
+    "whitestripe": white_stripe,
+}
+
+
+def _through(values: np.ndarray, landmarks: np.ndarray, goals: np.ndarray) -> np.ndarray:
+    """The broken line through the landmarks. Beyond them, intensities keep their ratio to the nearest."""
+    knots, which = np.unique(landmarks, return_inverse=True)
+    levels = np.bincount(which, goals) / np.bincount(which)  # ties, as in integer images, share one goal
+    nearest = np.clip(values, knots[0], knots[-1])
+    return np.interp(values, knots, levels) * np.divide(values, nearest, out=np.ones(values.shape), where=nearest > 0)
+
+
+def _stripe(values: np.ndarray, fluid_sign: int) -> tuple[float, float]:
+    counts, edges = np.histogram(values, 400, (0, np.percentile(values, 99.5) * 1.1))
+    density = ndimage.gaussian_filter1d(counts.astype(float), 5, mode="constant")
+    peaks = signal.find_peaks(density, height=0.25 * density.max())[0]
+    # White matter is the last tall peak of a T1w histogram, and the tallest of a T2w one.
+    peak = peaks[-1] if fluid_sign < 0 and len(peaks) else density.argmax()
+    rank = 100 * np.mean(values <= edges[peak + 1])
+    low, high = np.percentile(values, np.clip([rank - _STRIPE, rank + _STRIPE], 0, 100))
+    stripe = values[(values >= low) & (values <= high)]
+    return float(stripe.mean()), float(stripe.std())

@@ -1,0 +1,87 @@
+"""`murd zoo`."""
+
+from pathlib import Path
+
+import murd
+
+
+def list_models() -> None:
+    """List the models that come with murd, and those in the zoo that MURD_REGISTRY names."""
+    from murd.store.zoo import catalogue
+
+    rows = [("MODEL", "STATUS", "LICENCE", "FOR")]
+    for listing, status in catalogue():
+        licence = listing.licence + (" (non-commercial)" if "-NC" in listing.licence.upper() else "")
+        rows.append((listing.label, status, licence, listing.summary))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def show(model: str) -> None:
+    """Print a model's sites, input, licence and training.
+
+    Args:
+        model: A model's name, name@version, folder, .zip file or URL.
+    """
+    from murd.store.folder import read_manifest
+    from murd.store.zoo import locate
+
+    folder = locate(model)
+    manifest = read_manifest(folder)
+    expected, parent = manifest.get("input", {}), manifest.get("parent")
+    sites = [f"{s['name']} ({s['scanner']})" if s.get("scanner") else s["name"] for s in manifest.get("sites", ())]
+    facts = {
+        "Model": f"{manifest['name']}@{manifest['version']}",
+        "Kind": f"{manifest['kind']}, {manifest['architecture'].get('name')}",
+        "Input": f"{expected.get('contrast')}; works at {expected.get('voxel_mm')} mm",
+        "Sites": "; ".join(sites),
+        "Parent": parent and f"{parent['name']}@{parent['version']}",
+        "Data": manifest.get("training", {}).get("data"),
+        "Licence": manifest["licence"],
+        "Folder": folder,
+    }
+    print("\n".join(f"{name + ':':9}{value}" for name, value in facts.items() if value))
+
+
+def pull(model: str) -> None:
+    """Download a model from the zoo that MURD_REGISTRY names, so that it works offline.
+
+    Args:
+        model: A model's name, name@version or URL.
+    """
+    from murd.store.folder import read_manifest
+    from murd.store.zoo import locate
+
+    folder = locate(model, refresh=True)
+    manifest = read_manifest(folder)
+    print(f"{manifest['name']}@{manifest['version']} ({manifest['licence']}) is ready in {folder}")
+
+
+def pack(folder: str, *, zoo: str = "my-zoo") -> None:
+    """Write a model as a .zip in a zoo folder, which any static host can serve.
+
+    Args:
+        folder: The model's folder.
+        zoo: The zoo's folder. Its registry.json is created or extended.
+    """
+    from murd.store import zoo as store
+
+    print(f"Wrote {store.pack(store.locate(folder), Path(zoo))}, and listed it in {Path(zoo, 'registry.json')}")
+
+
+def verify(model: str) -> None:
+    """Check every file of a model against its checksum, and that the model loads.
+
+    Args:
+        model: A model's name, name@version, folder, .zip file or URL.
+    """
+    from murd.store.folder import read_manifest, verify_files
+    from murd.store.zoo import locate
+
+    folder = locate(model)
+    verify_files(folder)
+    manifest = read_manifest(folder)
+    if manifest["kind"] == "harmonizer":
+        murd.load(folder)
+    print(f"{manifest['name']}@{manifest['version']} is intact: {len(manifest['files'])} files match their checksums.")

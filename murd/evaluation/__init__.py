@@ -1,0 +1,1 @@
+"""Did harmonization help, and did anatomy survive? `run.evaluate` is the way in."""

@@ -1,0 +1,29 @@
+"""The figures of `murd.evaluate`, each as a plain function of arrays."""
+
+from murd.metrics.detail import contrast, noise, sharpness
+from murd.metrics.distribution import fid, kid
+from murd.metrics.effects import cohens_d, correlation, jackknife
+from murd.metrics.features import feature_extractor
+from murd.metrics.similarity import mae, ms_ssim, psnr, ssim
+from murd.metrics.site import site_accuracy
+from murd.metrics.tissue import dice, segment, tissue_volumes
+
+__all__ = [
+    "cohens_d",
+    "contrast",
+    "correlation",
+    "dice",
+    "feature_extractor",
+    "fid",
+    "jackknife",
+    "kid",
+    "mae",
+    "ms_ssim",
+    "noise",
+    "psnr",
+    "segment",
+    "sharpness",
+    "site_accuracy",
+    "ssim",
+    "tissue_volumes",
+]

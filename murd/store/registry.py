@@ -1,0 +1,97 @@
+"""registry.json: a zoo's list of models, each with a checksum and a location relative to the list."""
+
+import os
+import warnings
+from dataclasses import asdict, dataclass
+from pathlib import Path, PurePosixPath
+
+from murd.errors import MurdError, MurdWarning
+from murd.files import read_json, write_json
+from murd.store.cache import cache_folder, staging
+from murd.store.download import as_place, beside, fetch, is_url
+from murd.store.folder import check_format, sha256
+
+FORMAT_VERSION = 1
+REGISTRY = "registry.json"
+
+
+@dataclass(frozen=True)
+class Listing:
+    name: str
+    version: int
+    location: str  # of a model folder or a .zip
+    sha256: str  # of the folder's model.json, or of the .zip
+    kind: str = "harmonizer"
+    licence: str = "Not stated"
+    summary: str = ""
+    bundled: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}@{self.version}"
+
+
+@dataclass(frozen=True)
+class Registry:
+    place: str  # the path or URL of registry.json
+    listings: list[Listing]
+
+    def place_of(self, listing: Listing) -> str:
+        return beside(self.place, listing.location)
+
+
+def own_registry() -> Registry:
+    """That of the installed wheel, or else of the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    file = (package / "_zoo" if (package / "_zoo").is_dir() else package.parent / "zoo") / REGISTRY
+    return Registry(str(file), read_listings(file))
+
+
+def users_registry(refresh: bool) -> Registry | None:
+    """The one that MURD_REGISTRY names. A host's list is kept, and serves unless `refresh` can get a newer one."""
+    if not (named := os.environ.get("MURD_REGISTRY")):
+        return None
+    place = as_place(named if named.endswith(".json") else f"{named.rstrip('/')}/{REGISTRY}")
+    if not is_url(place):
+        return Registry(place, read_listings(Path(place)))
+    kept = cache_folder() / f"registry-{sha256(place.encode())[:24]}.json"
+    if refresh or not kept.exists():
+        try:
+            with staging() as scratch:
+                fetch(place, scratch / REGISTRY, None)
+                read_listings(scratch / REGISTRY, place)
+                (scratch / REGISTRY).replace(kept)
+        except MurdError as error:
+            if not kept.exists():
+                raise
+            warnings.warn(f"{error} Using the list that was downloaded before.", MurdWarning, stacklevel=2)
+    return Registry(place, read_listings(kept))
+
+
+def read_listings(file: Path, origin: str | None = None) -> list[Listing]:
+    try:
+        content = read_json(file)
+        check_format(file, content, FORMAT_VERSION)
+        listings = [
+            Listing(**{k: v for k, v in item.items() if k in Listing.__annotations__}) for item in content["models"]
+        ]
+        for listing in listings:
+            if any(not isinstance(getattr(listing, key), kind) for key, kind in Listing.__annotations__.items()):
+                raise TypeError
+            path = PurePosixPath(listing.location)
+            if path.is_absolute() or ".." in path.parts or set(listing.location) & set(":\\"):
+                raise MurdError(f"{file} places {listing.label} at {listing.location!r}, outside its zoo.")
+    except (AttributeError, KeyError, TypeError) as error:
+        needed = "a list `models`, each with a name, a whole-number version, a location and a sha256"
+        raise MurdError(f"{origin or file} is not a registry: it needs {needed}.") from error
+    except MurdError as error:
+        raise MurdError(str(error).replace(str(file), origin or str(file))) from error
+    return listings
+
+
+def enter(zoo: Path, listing: Listing) -> None:
+    """Add a model to a zoo's list, in place of any with its name and version."""
+    file = zoo / REGISTRY
+    listings = [other for other in read_listings(file) if other.label != listing.label] if file.exists() else []
+    ordered = sorted([*listings, listing], key=lambda item: (item.name, item.version))
+    write_json(file, {"format_version": FORMAT_VERSION, "models": [asdict(item) for item in ordered]})

@@ -1,0 +1,33 @@
+"""The same work on many scans, in parallel processes, with one progress bar."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from murd.errors import MurdWarning
+from murd.extras import import_extra
+from murd.progress import progress_bar
+
+Result = TypeVar("Result")
+
+
+def run_all(
+    work: Callable[..., Result], jobs: Sequence[tuple], title: str, workers: int | None, show_progress: bool
+) -> tuple[list[Result], list[str]]:
+    """`work(*job)` for each job, in order, and the text of every MurdWarning that they gave."""
+    joblib = import_extra("joblib")
+    count = workers or min(joblib.cpu_count(), 8)
+    calls = (joblib.delayed(_noting_warnings)(work, job, count > 1) for job in jobs)
+    with progress_bar(show_progress and bool(jobs)) as bar, joblib.parallel_config("loky", inner_max_num_threads=1):
+        done = list(bar.track(joblib.Parallel(count, return_as="generator")(calls), len(jobs), description=title))
+    return [result for result, _ in done], list(dict.fromkeys(text for _, texts in done for text in texts))
+
+
+def _noting_warnings(work: Callable[..., Any], job: tuple, in_worker: bool) -> tuple[Any, list[str]]:
+    if in_worker:
+        os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MurdWarning)
+        result = work(*job)
+    return result, [str(warning.message) for warning in caught if warning.category is MurdWarning]
