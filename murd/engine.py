@@ -19,17 +19,24 @@ if TYPE_CHECKING:
 SITE_STYLES = "sites/styles"
 SITE_PROFILES = "sites/profiles"
 _SLICES_DESCRIBED = 16
-_TRIAL_SLICES = 10
+_TRIAL_SLICES = 6
 _TRIALS = 2
 # How far a request may stray below and above the style, per measure. Noise is never asked for.
 _LEEWAY = {
     "contrast": (-1, 1), "white_level": (-1, 1), "midtone": (-1, 1),
     "sharpness": (-1, 1), "coarse_sharpness": (-1, 1), "noise": (-1.5, 0),
 }  # fmt: skip
-# Between people, these two say more about cortical thickness and wide sulci than about the scanner. Matching them in
-# full moves tissue borders, so only this share of their difference is followed.
-_SHARES = {"grey": 0.0, "fluid": 0.5}
-_FOLLOWED = np.array([_SHARES.get(name, 1.0) for name in MEASURES])
+# The share of a fall, and of a rise, in each measure that is followed; 1 unless listed.
+_SHARES = {
+    # Between people, these say more about cortical thickness and wide sulci than about the scanner. Matching them in
+    # full moves tissue borders.
+    "grey": (0.0, 0.0),
+    "fluid": (0.5, 0.5),
+    # Noise has no use: it is never amplified, and is removed with a margin.
+    "noise": (1.5, 0.0),
+    "coarse_noise": (1.5, 0.0),
+}
+_FALL, _RISE = np.array([_SHARES.get(name, (1, 1)) for name in MEASURES]).T
 _LEAST, _MOST = np.array([_LEEWAY.get(name, (0, 0)) for name in MEASURES]).T
 
 
@@ -67,21 +74,27 @@ class Engine:
         if "describe" not in self._run:
             before, after = (in_units(vector[: len(MEASURES)])["noise"] for vector in (own, style))
             style, noise_kept = self._aim(stack, own, style), min(after / before, 1.0)
-        change = slab_change(stack, lambda slab: self._run["translate"](slab, own[None], style[None]), self.taper)
-        return change, noise_kept
+        return self._translate(stack, own, style), noise_kept
+
+    def _translate(
+        self, stack: Stack, own: np.ndarray, style: np.ndarray, only: np.ndarray | None = None
+    ) -> np.ndarray:
+        return slab_change(stack, lambda slab: self._run["translate"](slab, own[None], style[None]), self.taper, only)
 
     def _aim(self, stack: Stack, own: np.ndarray, style: np.ndarray) -> np.ndarray:
         """The style to ask for. Trial slices show where the network falls short, and the request makes up for it."""
-        centres = stack.spread(_TRIAL_SLICES)
-        slabs, core = stack.slabs(centres, len(self.taper)), stack.core[centres][None].astype(np.float32)
-        count = len(MEASURES)
-        request = style.copy()
-        shift = _FOLLOWED * (style - own)[:count]
-        request[:count] = goal = own[:count] + shift
-        wanted = measure(slabs[None], core, self.fluid_sign)[0] + shift
+        centres, count = stack.spread(_TRIAL_SLICES), len(MEASURES)
+        slices, core = stack.neighbours(centres, 3), stack.core[centres][None].astype(np.float32)
+
+        def appearance(change: np.ndarray | float) -> np.ndarray:
+            return measure(np.moveaxis(stack.voxels[slices] + change, 1, -1)[None], core, self.fluid_sign)[0]
+
+        shift = (style - own)[:count]
+        shift *= np.where(shift < 0, _FALL, _RISE)
+        request, goal, wanted = style.copy(), own[:count] + shift, appearance(0.0) + shift
+        request[:count] = goal
         for _ in range(_TRIALS):
-            trial = np.stack([self._run["translate"](slab[None], own[None], request[None]) for slab in slabs], 1)
-            missing = wanted - measure(trial, core, self.fluid_sign)[0]
+            missing = wanted - appearance(self._translate(stack, own, request, slices)[slices])
             request[:count] = np.clip(request[:count] + missing, goal + _LEAST, goal + _MOST)
         return request
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from murd.config import Config, ConfigSource, read_config
-from murd.engine import SITE_PROFILES, SITE_STYLES, Engine
+from murd.engine import SITE_PROFILES, SITE_STYLES, Engine, restore_networks
 from murd.errors import MurdError, check_whole
 from murd.files import PathLike
 from murd.harmonizer import Harmonizer, References
@@ -174,6 +174,9 @@ def finish(
     profiles += [np.mean([visit.profile for visit in cohort.of_site(site)], 0) for site in cohort.sites]
     weights |= {SITE_PROFILES: np.array(profiles, np.float32), SITE_STYLES: np.zeros((len(sites), 0), np.float32)}
     stored = StoredModel(manifest, weights, for_training)
+    networks = restore_networks(stored)
+    networks.calibrate([np.array([visit.appearance for visit in cohort.of_site(site)]) for site in cohort.sites])
+    weights |= {name: np.array(variable.numpy()) for name, variable in networks.variables().items()}
     manifest.setdefault("style_space", stored.digest()[:16])
     engine = Engine(stored)
     for site in cohort.sites:

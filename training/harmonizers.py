@@ -20,7 +20,7 @@ RECIPES: dict[str, dict] = {
     },
     "t2w": {
         "sites": ("ms-clinic", "siemens-3t"),
-        "steps": 2500,
+        "steps": 2000,
         "licence": "CC-BY-SA-3.0",
         "data": "the Ljubljana MS database and OpenfMRI ds000011",
         "summary": "Thick-slice T2w, two scanners; little data",
@@ -28,7 +28,7 @@ RECIPES: dict[str, dict] = {
     "t1w-oasis": {
         "parent": "t1w@1",
         "sites": ("siemens-1.5t",),
-        "steps": 1200,
+        "steps": 1000,
         "licence": "CC-BY-NC-SA-4.0",
         "data": "OASIS-1",
         "summary": "t1w, fine-tuned to add siemens-1.5t",

@@ -30,15 +30,24 @@ class Stack:
         return used[stride // 2 :: stride]
 
 
-def slab_change(stack: Stack, translate: Callable[[np.ndarray], np.ndarray], taper: Sequence[float]) -> np.ndarray:
-    """What `translate` adds to each voxel, averaged over the slabs that hold it, with weights `taper`."""
+def slab_change(
+    stack: Stack, translate: Callable[[np.ndarray], np.ndarray], taper: Sequence[float], only: np.ndarray | None = None
+) -> np.ndarray:
+    """What `translate` adds to each voxel, averaged over the slabs that hold it, with weights `taper`.
+
+    With `only`, just those slices are worked out.
+    """
     change = np.zeros(stack.voxels.shape, np.float32)
     weight = np.zeros(len(change), np.float32)
-    for centre in np.arange(len(change))[:, None]:
+    centres = np.arange(len(change))
+    if only is not None:
+        centres = centres[np.isin(stack.neighbours(centres, len(taper))[:, np.nonzero(taper)[0]], only).any(1)]
+    for centre in centres[:, None]:
         slab = np.ascontiguousarray(stack.slabs(centre, len(taper)), np.float32)
         difference = (translate(slab) - slab)[0]
         for channel, index in enumerate(stack.neighbours(centre, len(taper))[0]):
             if taper[channel]:
                 change[index] += np.float32(taper[channel]) * difference[..., channel]
                 weight[index] += taper[channel]
-    return change / weight[:, None, None]
+    change /= np.maximum(weight, 1e-6)[:, None, None]
+    return change

@@ -31,7 +31,9 @@ def like_scan(scan: Scan, data: np.ndarray) -> nib.Nifti1Image:
     header.set_data_dtype(stored.dtype)
     for field in _GEOMETRY_FIELDS:
         header[field] = original.header[field]
-    return nib.Nifti1Image(stored, original.affine, header)
+    # nibabel rewrites both forms unless the affine is the header's, to within less than float32 keeps of NIfTI-2.
+    in_step = np.allclose(original.affine, original.header.get_best_affine())
+    return nib.Nifti1Image(stored, header.get_best_affine() if in_step else original.affine, header)
 
 
 def on_other_grid(scan: Scan, data: np.ndarray, to_scan: np.ndarray) -> nib.Nifti1Image:

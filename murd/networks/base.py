@@ -64,6 +64,9 @@ class Murd(ABC):
         With fewer than `sites`, they are the last sites, which fine-tuning adds.
         """
 
+    def calibrate(self, appearances: list[np.ndarray]) -> None:  # noqa: B027
+        """Bring the trained mapping net in line with the same scans."""
+
     @abstractmethod
     def signatures(self) -> dict[str, Signature]:
         """What inference calls, by name, with the shapes of its inputs."""

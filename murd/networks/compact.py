@@ -88,6 +88,17 @@ class Compact(Murd):
         if not known:
             self.style_encoder.get_layer("centre").shift.assign(-means.mean(0))
 
+    def calibrate(self, appearances: list[np.ndarray]) -> None:
+        # The style loss narrows the draws to what is easiest to make. This restores each site's mean and spread.
+        layer = self.mapping.get_layer("sites")
+        drawn = self.mapping(np.random.default_rng(0).standard_normal((4096, LATENT_SIZE), np.float32)).numpy()
+        shift, scale = layer.shift.numpy(), layer.scale.numpy()
+        for site, scans in enumerate(appearances, self.sites - len(appearances)):
+            gain = scans.std(0) / np.maximum(drawn[:, site].std(0), 1e-4)
+            shift[site], scale[site] = scans.mean(0) + gain * (shift[site] - drawn[:, site].mean(0)), gain * scale[site]
+        layer.shift.assign(shift)
+        layer.scale.assign(scale)
+
     def signatures(self) -> dict[str, Signature]:
         return {
             "translate": (self.translate, [(1, None, None, self.depth), (1, STYLE_SIZE), (1, STYLE_SIZE)]),
