@@ -23,29 +23,43 @@ def harmonized(model: murd.Harmonizer, corrected: Corrected, data: np.ndarray, *
     return read_scan(model.harmonize(image, mask=mask, **options)).data  # type: ignore[arg-type]
 
 
+def thinned(data: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Every wall of fluid moves 0.4 voxel into the tissue."""
+    fluid = np.maximum(np.median(data[metrics.segment(data, mask, spacing) == 2]) - data, 0) * mask
+    spread = ndimage.grey_dilation(fluid, footprint=ndimage.generate_binary_structure(3, 1))
+    return np.maximum(data - 0.4 * (spread - fluid), 0.01)
+
+
+def hollowed(data: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """The middle 50 ml of the brain turn to fluid."""
+    depth = ndimage.distance_transform_edt(mask, spacing)
+    cavity = ndimage.gaussian_filter(1.0 * (depth > np.sort(depth[mask])[-int(50_000 / spacing.prod())]), 0.6)
+    return data + cavity * (np.percentile(data[mask], 2) - data)
+
+
 def atrophy() -> None:
-    """Move every wall of fluid 0.4 voxel into the tissue, and compare the gain in CSF by each method."""
-    model, gains = murd.load("t1w"), dict[str, list]()
+    """The gain in fluid: in voxels darker than the darkest 15 % of the healthy brain, after the same method."""
+    model, gains = murd.load("t1w"), dict[str, dict[str, list]]()
     for site, target in zip(SITES, (*SITES[1:], SITES[0]), strict=True):
-        row = scans(lambda row, site=site: row.site == site and row.split == "test")[0]  # type: ignore[misc]
+        row = next(row for row in scans(lambda row: row.split == "test") if row.site == site)
         corrected = read_corrected(row.path, row.mask)
         healthy, mask, spacing = corrected.data, corrected.mask, corrected.scan.spacing
-        labels = metrics.segment(healthy, mask, spacing)
-        fluid = np.maximum(np.median(healthy[labels == 2]) - healthy, 0) * mask
-        spread = ndimage.grey_dilation(fluid, footprint=ndimage.generate_binary_structure(3, 1))
-        ill = np.maximum(healthy - 0.4 * (spread - fluid), 0.01) * mask
-        for name, method in {"Bias correction only": None, "Histogram matching": "histogram", "MURD": "murd"}.items():
-            options = (
-                {"to": target, "method": method} if method else {"to": target, "method": "histogram", "strength": 0}
-            )
-            before, after = (harmonized(model, corrected, data * mask, **options) for data in (healthy, ill))  # type: ignore[arg-type]
-            volumes = [
-                metrics.tissue_volumes(metrics.segment(v, mask, spacing), spacing)["csf"] for v in (before, after)
-            ]
-            gains.setdefault(name, []).append(volumes[1] - volumes[0])
-    header = ["Gain in CSF, ml", *(f"{a} → {b}" for a, b in zip(SITES, (*SITES[1:], SITES[0]), strict=True))]
-    rows = [[name, *(f"{gain:.0f}" for gain in values)] for name, values in gains.items()]
-    publish_table("model_cards/t1w.md", "atrophy", [header, *rows], ["t1w"])
+        ill = {"Central cavity": hollowed(healthy, mask, spacing), "Diffuse thinning": thinned(healthy, mask, spacing)}
+        ways: dict[str, dict] = {
+            "Bias correction only": {"method": "histogram", "strength": 0},
+            "Histogram matching": {"method": "histogram"},
+            "MURD": {},
+            "MURD with `source`": {"source": site},
+        }
+        for name, options in ways.items():
+            limit = np.percentile(harmonized(model, corrected, healthy * mask, to=target, **options)[mask], 15)
+            for change, data in ill.items():
+                dark = np.mean(harmonized(model, corrected, data * mask, to=target, **options)[mask] < limit)
+                gains.setdefault(name, {}).setdefault(change, []).append(
+                    (dark - 0.15) * mask.sum() * spacing.prod() / 1000
+                )
+    rows = [[name, *(", ".join(f"{round(ml)}" for ml in found) for found in by.values())] for name, by in gains.items()]
+    publish_table("model_cards/t1w.md", "atrophy", [["Gain in fluid, ml", *ill], *rows], ["t1w"])
 
 
 def lesions() -> None:

@@ -70,6 +70,7 @@ class Harmonizer:
         *,
         to: Target | None = None,
         reference: References | None = None,
+        source: Target | None = None,
         mask: Source | None = None,
         seed: int | None = None,
         strength: float = 1.0,
@@ -82,6 +83,8 @@ class Harmonizer:
             scan: A path or nibabel image: a whole head or a stripped brain, in any orientation and voxel size.
             to: One of `sites`, a `Style`, or the path of a saved style.
             reference: Instead of `to`: a scan, several scans or a folder of them, from any scanner.
+            source: The style of the scan's site, in any form that `to` takes. Without it the scan's own style is
+                measured, which takes diffuse changes such as cortical thinning partly for the scanner's.
             mask: The scan's brain mask. Without one, it is found.
             seed: Draw one of the site's styles, instead of using its mean style.
             strength: From 0, which only corrects bias and scale, to 1.
@@ -91,7 +94,7 @@ class Harmonizer:
         Returns:
             A float32 image in the scan's space. White matter is near 1000, or at the reference's level.
         """
-        redraw = self._plan(to, reference, seed, strength, method)
+        redraw = self._plan(to, reference, source, seed, strength, method)
         corrected = self._read(scan, mask, grid)
         return like_scan(corrected.scan, redraw(corrected))
 
@@ -105,7 +108,7 @@ class Harmonizer:
             if site not in self.sites:
                 raise MurdError(f"seed draws a style of a site, so it needs one of: {', '.join(self.sites)}.")
         if reference is not None:
-            styles = [self._style_of(read_corrected(source)) for source in list_references(reference)]
+            styles = [self._style_of(read_corrected(scan)) for scan in list_references(reference)]
             return styles[0] if len(styles) == 1 else replace(blend(styles), label=f"{len(styles)} reference scans")
         if site in self.sites:
             index = self.sites.index(site)
@@ -161,22 +164,34 @@ class Harmonizer:
         return on_model_grid(corrected, self._engine.voxel_mm) if grid == "model" else corrected
 
     def _plan(
-        self, to: Target | None, reference: References | None, seed: int | None, strength: float, method: str
+        self,
+        to: Target | None,
+        reference: References | None,
+        source: Target | None,
+        seed: int | None,
+        strength: float,
+        method: str,
     ) -> Redraw:
         """Check the options and find the target, before any scan is read."""
         check_number("strength", strength, 0, 1)
         if method == "murd":
-            return partial(self._redraw, style=self.style(to, reference=reference, seed=seed), strength=strength)
+            start = None if source is None else self.style(source)
+            return partial(
+                self._redraw, style=self.style(to, reference=reference, seed=seed), strength=strength, source=start
+            )
         if method not in list(classical.METHODS):
             raise unknown("method", method, ["murd", *classical.METHODS])
-        if seed is not None:
-            raise MurdError(f"seed draws a MURD style; the method {method} has none. Leave seed out.")
+        if seed is not None or source is not None:
+            raise MurdError(f"seed and source are about MURD's styles; the method {method} has none. Leave them out.")
         return self._classical(method, to, reference, strength)
 
-    def _redraw(self, corrected: Corrected, style: Style, strength: float = 1.0) -> np.ndarray:
+    def _redraw(
+        self, corrected: Corrected, style: Style, strength: float = 1.0, source: Style | None = None
+    ) -> np.ndarray:
         prepared = self._prepare(corrected)
         own = self._engine.styles(prepared.stack)[-1]
-        change = self._engine.change(prepared.stack, own, own + strength * (np.array(style.vector) - own))
+        shift = np.array(style.vector) - (own if source is None else source.vector)
+        change = self._engine.change(prepared.stack, own, own + strength * shift)
         result = compose(corrected, prepared.changed(*change))
         result *= np.float32(style.white_matter)
         return result

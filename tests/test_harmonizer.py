@@ -129,3 +129,12 @@ def test_a_lesion_survives_the_t2w_model():
     for site in model.sites:
         before, after = (voxels(model.harmonize(scan, to=site))[spot].mean() for scan in (healthy, ill))
         assert 1.3 < after / before < 2
+
+
+def test_with_the_sites_style_as_source_a_planted_cortical_thinning_is_kept(model):
+    source, thin = model.style(reference=[brain(1), brain(2)]), phantoms.tissue_labels(atrophy=0.8)
+    results = [model.harmonize(brain(labels=labels), to="philips-1.5t", source=source) for labels in (LABELS, thin)]
+    healthy, ill = (voxels(result)[LABELS > 0] for result in results)
+    planted = np.mean(thin[LABELS > 0] == phantoms.CSF) - (share := np.mean(LABELS[LABELS > 0] == phantoms.CSF))
+    assert np.mean(ill < np.quantile(healthy, share)) - share == pytest.approx(planted, rel=0.2)
+    assert phantoms.grey_to_white(results[0], LABELS) > phantoms.grey_to_white(brain(), LABELS) + 0.02

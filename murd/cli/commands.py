@@ -23,6 +23,7 @@ def harmonize(
     *,
     to: str | None = None,
     reference: str | None = None,
+    source: str | None = None,
     model: str = "t1w",
     mask: str | None = None,
     save_mask: str | None = None,
@@ -38,6 +39,7 @@ def harmonize(
         out: The result, a .nii or .nii.gz file with the scan's geometry.
         to: One of the model's sites, or a saved style (.json).
         reference: Instead of --to, a scan or a folder of scans from any scanner.
+        source: The style of the scan's site (a site or a saved style), instead of the scan's own.
         model: A model's name, name@version, folder, .zip file or URL.
         mask: The scan's brain mask. Without one, it is found.
         save_mask: Also write the brain mask that was used.
@@ -52,7 +54,7 @@ def harmonize(
     references = [str(source) for source in list_sources(reference or [])]
     check_outputs([out, save_mask], inputs=[scan, mask, *references])
     harmonizer = murd.load(model)
-    redraw = harmonizer._plan(to, reference, seed, strength, method)
+    redraw = harmonizer._plan(to, reference, source, seed, strength, method)
     corrected = harmonizer._read(scan, mask, grid)
     write_image(like_scan(corrected.scan, redraw(corrected)), out)
     if save_mask:

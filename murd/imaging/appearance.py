@@ -1,7 +1,7 @@
-"""What a scanner does to tissue, as a dozen numbers that do not depend on how much of each tissue there is.
+"""What a scanner does to tissue, as 13 numbers that depend little on how much of each tissue there is.
 
 Every figure is a weighted mean over one kind of place (deep white matter, its border, the grey matter beside
-it), never over the brain, so atrophy and large ventricles hardly move it. All steps are smooth and take
+it), never over the brain, so cavities and large ventricles hardly move it. All steps are smooth and take
 their array functions from `ops`, so that the same code measures a scan in NumPy and gives gradients in Keras.
 """
 

@@ -31,9 +31,10 @@ def like_scan(scan: Scan, data: np.ndarray) -> nib.Nifti1Image:
     header.set_data_dtype(stored.dtype)
     for field in _GEOMETRY_FIELDS:
         header[field] = original.header[field]
-    # nibabel rewrites both forms unless the affine is the header's, to within less than float32 keeps of NIfTI-2.
-    in_step = np.allclose(original.affine, original.header.get_best_affine())
-    return nib.Nifti1Image(stored, header.get_best_affine() if in_step else original.affine, header)
+    affine = original.affine
+    if isinstance(original.header, nib.Nifti2Header) and np.allclose(affine, original.header.get_best_affine()):
+        affine = header.get_best_affine()  # rounded to float32, or nibabel would see a conflict and rewrite both forms
+    return nib.Nifti1Image(stored, affine, header)
 
 
 def on_other_grid(scan: Scan, data: np.ndarray, to_scan: np.ndarray) -> nib.Nifti1Image:

@@ -1,7 +1,7 @@
 """The `compact` configuration: full resolution, a 13-voxel receptive field, and no instance statistics.
 
 A style is the measured appearance followed by a few learned numbers. The measured part cannot be bent by
-training, which keeps styles comparable between scanners and blind to anatomy.
+training, which keeps styles comparable between scanners.
 """
 
 from typing import Any

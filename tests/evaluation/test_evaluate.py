@@ -21,7 +21,8 @@ PEOPLE = [(site, seed) for site, seeds in (("=soft", (0, 1, 2, 3)), (ODD, (0, 5,
 
 
 def labels_of(seed):
-    return phantoms.tissue_labels(seed, atrophy=0.8 * (seed % 2))
+    """Odd seeds have lost tissue to their ventricles."""
+    return phantoms.tissue_labels(0, ventricle=(0.45 if seed % 2 else 0.18) + 0.005 * seed)
 
 
 @pytest.fixture(scope="module")

@@ -67,7 +67,7 @@ def test_fluid_tells_t1w_from_t2w():
 def test_appearance_follows_the_scanner():
     plain = looks(phantoms.brain())
     assert 0.16 < plain["contrast"] < 0.32  # taken beside white matter, so short of the full step
-    assert looks(phantoms.brain(levels=(0.2, 0.8, 1)))["contrast"] == pytest.approx(
+    assert looks(phantoms.brain(levels=(0.5, 0.8, 1)))["contrast"] == pytest.approx(
         plain["contrast"] * 0.2 / 0.32, rel=0.1
     )
     assert looks(phantoms.brain(blur=1.0))["sharpness"] < 0.85 * plain["sharpness"]
