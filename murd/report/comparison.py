@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from murd.imaging.prepare import WHITE_MATTER, Corrected
 
-_DIFFERENCE_LIMIT = 20  # % of white matter
+_DIFFERENCE_LIMIT = 40  # % of white matter
 
 
 def three_planes(brain: np.ndarray) -> list[np.ndarray]:
@@ -29,6 +29,7 @@ def comparison_figure(corrected: Corrected, outputs: Mapping[str, np.ndarray], t
         grid[0, column].set_title(name, color="white", parse_math=False)
         if column:
             change = 100 * (picture - three_planes(before[corrected.box])[0]) / WHITE_MATTER
+            change = np.ma.masked_where(picture == 0, change)
             shown = grid[1, column].imshow(
                 change, cmap="berlin", aspect=aspect, clim=(-_DIFFERENCE_LIMIT, _DIFFERENCE_LIMIT)
             )
