@@ -19,7 +19,10 @@ def run_all(
     joblib = import_extra("joblib")
     count = workers or min(joblib.cpu_count(), 8)
     calls = (joblib.delayed(_noting_warnings)(work, job, count > 1) for job in jobs)
-    with progress_bar(show_progress and bool(jobs)) as bar, joblib.parallel_config("loky", inner_max_num_threads=1):
+    one_thread_each = joblib.parallel_config("loky", inner_max_num_threads=1)
+    with progress_bar(show_progress and bool(jobs)) as bar, one_thread_each, warnings.catch_warnings():
+        # joblib renews a worker whose memory has grown, as a large scan makes it do. No work is lost.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         done = list(bar.track(joblib.Parallel(count, return_as="generator")(calls), len(jobs), description=title))
     return [result for result, _ in done], list(dict.fromkeys(text for _, texts in done for text in texts))
 

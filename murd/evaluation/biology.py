@@ -4,9 +4,10 @@ import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
+from scipy import stats
 
 from murd import metrics
-from murd.evaluation.summary import Measured, estimate
+from murd.evaluation.summary import Measured
 from murd.metrics.tissue import TISSUES
 from murd.report.results import Estimate, Report
 
@@ -34,7 +35,7 @@ def add_effects(report: Report, scans: Sequence[Measured], ignored: Collection[s
                 volumes = {
                     t: [np.mean([v.figure(method, f"{t}_ml") for v in visits]) for visits in people] for t in TISSUES
                 }
-                sizes = {tissue: _size(values, np.array(ml), list(by_subject)) for tissue, ml in volumes.items()}
+                sizes = {tissue: _size(values, np.array(ml)) for tissue, ml in volumes.items()}
                 report.effects.setdefault(method, {})[label] = sizes
 
 
@@ -63,13 +64,16 @@ def _number(text: str) -> float:
         return math.nan
 
 
-def _size(values: np.ndarray, volumes: np.ndarray, subjects: list[str]) -> Estimate:
+def _size(values: np.ndarray, volumes: np.ndarray) -> Estimate:
+    """With the usual large-sample intervals; the jackknife's explode for groups as small as two."""
     known = np.isfinite(values)
-    values, volumes, grouped = values[known], volumes[known], len(set(values[known])) == 2
-
-    def statistic(used: np.ndarray) -> float:
-        if grouped:
-            return metrics.cohens_d(volumes[used & (values == 1)], volumes[used & (values == 0)])
-        return metrics.correlation(values[used], volumes[used])
-
-    return estimate(statistic, np.array(subjects)[known].tolist())
+    values, volumes, count = values[known], volumes[known], int(known.sum())
+    if len(set(values)) == 2:
+        a, b = volumes[values == 1], volumes[values == 0]
+        size = metrics.cohens_d(a, b)
+        margin = stats.t.ppf(0.975, count - 2) * math.sqrt(1 / len(a) + 1 / len(b) + size**2 / (2 * count))
+        low, high = size - margin, size + margin
+    else:
+        size = metrics.correlation(values, volumes)
+        low, high = stats.pearsonr(values, volumes).confidence_interval() if math.isfinite(size) else (size, size)
+    return Estimate(size, count, count, (float(low), float(high)) if math.isfinite(size) else None)

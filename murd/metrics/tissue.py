@@ -17,7 +17,7 @@ def segment(image: np.ndarray, mask: np.ndarray, spacing: Spacing = (1, 1, 1), *
     """Label a brain 1 (CSF), 2 (GM) and 3 (WM). `fluid_sign` is -1 for T1w and 1 for T2w.
 
     Atropos (Avants et al., 2011) fits its three classes to an even sample of the voxels, and the boundaries that it
-    finds label all of them, at a tenth of the time. A 0.5 mm blur stands in for its random-field prior.
+    finds label all of them, several times faster. A 0.5 mm blur stands in for its random-field prior.
     """
     mask, spacing = np.asarray(mask) > 0, np.asarray(spacing, float)
     calm = smooth(image * mask, 0.5 / spacing) / np.maximum(smooth(mask, 0.5 / spacing), 1e-3)

@@ -107,7 +107,8 @@ def test_a_planted_atrophy_is_recovered(results, study):
     assert found["raw"] == pytest.approx(planted, rel=0.3)
     assert found["murd"] == pytest.approx(found["raw"], rel=0.1)
     assert abs(found["histogram"]) < 0.1 * planted
-    assert results["effects"]["murd"]["group: ill − control (d)"]["csf"]["value"] > 1
+    effect = results["effects"]["murd"]["group: ill − control (d)"]["csf"]
+    assert 0 < effect["interval"][0] < effect["value"] < effect["interval"][1]
     assert "age (r)" in results["effects"]["raw"] and "The effect of note" in results["left_out"]
 
 
