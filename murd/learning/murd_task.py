@@ -54,7 +54,8 @@ class MurdTask(Task):
     def validate(self) -> dict[str, float]:
         results = [self._inspect(batch)[0] for batch in self.held_out]
         figures = {name: float(np.mean([result[name] for result in results])) for name in results[0]}
-        return figures | {"score": sum(self.weights[name] * value for name, value in figures.items())}
+        # Distillation is zero before the first step, so scoring it would favour having learned nothing.
+        return figures | {"score": sum(self.weights[k] * value for k, value in figures.items() if k != "distillation")}
 
     def draw(self, path: Path) -> None:
         images = [self._inspect(batch)[1] for batch in self.held_out[:8]]
