@@ -41,7 +41,8 @@ def slab_change(
     weight = np.zeros(len(change), np.float32)
     centres = np.arange(len(change))
     if only is not None:
-        centres = centres[np.isin(stack.neighbours(centres, len(taper))[:, np.nonzero(taper)[0]], only).any(1)]
+        counted = np.isin(stack.neighbours(centres, len(taper)), only) & (np.array(taper) > 0)
+        centres = centres[counted.any(1)]
     for centre in centres[:, None]:
         slab = np.ascontiguousarray(stack.slabs(centre, len(taper)), np.float32)
         difference = (translate(slab) - slab)[0]
