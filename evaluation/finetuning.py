@@ -13,13 +13,13 @@ from shared import RUNS, SHORT_MINUTES, SITES, as_table, publish_table, scans, s
 import murd
 from murd import metrics
 from murd.evaluation.scans import Version, describe
+from murd.evaluation.summary import LOOKS
 from murd.imaging.prepare import WHITE_MATTER, Corrected
 from murd.pictures import brightest
 from murd.store.segmenter import read_corrected
 from murd.study.table import Row
 
 Way = tuple[murd.Harmonizer, murd.Style]
-LOOKS = ("contrast", "sharpness", "noise")
 
 
 def measured(brain: np.ndarray, corrected: Corrected, extractor: metrics.features.Extractor) -> Version:
