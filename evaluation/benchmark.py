@@ -13,7 +13,7 @@ import numpy as np
 from shared import RUNS, SHORT_MINUTES, SITES, as_table, publish_table, scans, short_model
 
 import murd
-from murd.config import TAPERS, Config
+from murd.config import Config
 from murd.imaging.appearance import measure_stack
 from murd.imaging.prepare import WHITE_MATTER, compose, prepare
 from murd.imaging.slices import slab_change
@@ -31,19 +31,22 @@ Translate = Callable[[np.ndarray], np.ndarray]
 
 
 def rival_outputs(rows: Sequence[Row]) -> dict[str, Path]:
+    from rivals.common import SLABBING
+
     folders = {"StarGAN-v2": RUNS / "stargan" / "outputs", "DRIT++": RUNS / "drit" / "outputs"}
     if all((folder / row.path.name).exists() for folder in folders.values() for row in rows):
         return folders
     stargan, drit, looks = train_rivals()
     for row in rows:
-        prepared = prepare(read_corrected(row.path, row.mask), 1.0)
+        corrected = read_corrected(row.path, row.mask)
+        prepared = prepare(corrected, 1.0)
         # DRIT++ knows only its own pairs, so a scanner that it never saw takes the pair of the most similar site.
         own = measure_stack(prepared.stack, -1)
         site = row.site if row.site in drit else min(looks, key=lambda name: float(np.abs(looks[name] - own).sum()))
         for folder, translate in zip(folders.values(), (stargan, drit[site]), strict=True):
-            brain = prepared.changed(slab_change(prepared.stack, translate, TAPERS["compact"]), detail=1.0)
-            result = compose(prepared.corrected, brain) * np.float32(WHITE_MATTER)
-            write_image(like_scan(prepared.corrected.scan, result), folder / row.path.name)
+            brain = prepared.changed(slab_change(prepared.stack, translate, SLABBING), detail=1.0)
+            result = compose(corrected, brain) * np.float32(WHITE_MATTER)
+            write_image(like_scan(corrected.scan, result), folder / row.path.name)
     return folders
 
 

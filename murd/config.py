@@ -31,8 +31,8 @@ class Config:
     architecture: str = "compact"
     width: int = 16
     voxel_mm: float = 1.0
-    crop: int = 36
-    crops_per_scan: int = 3
+    crop: int = 32
+    crops_per_scan: int = 2
     batch: int = 6
     site_batch: int = 4
     site_every: int = 4
@@ -55,8 +55,26 @@ CONFIGS = {
         learning_rate=1e-4, decay=False, beta1=0.0, averaging=0.999, content_noise=1.0, weights=_PAPER_WEIGHTS,
     ),
 }  # fmt: skip
-# How much each slice of a slab counts when overlapping slabs are averaged.
-TAPERS = {"compact": (0.0, 0.25, 0.5, 0.25, 0.0), "paper": (1 / 3, 1 / 3, 1 / 3)}
+
+
+@dataclass(frozen=True)
+class Slabbing:
+    """How an architecture cuts a volume into overlapping slabs of neighbouring slices."""
+
+    taper: tuple[float, ...]  # how much each slice of a slab counts when slabs are averaged
+    stride: int = 1
+    trained_together: int = 1  # slabs averaged in training, so that the losses see what users get
+
+    @property
+    def depth(self) -> int:
+        return len(self.taper)
+
+    @property
+    def crop_depth(self) -> int:
+        return self.depth + self.stride * (self.trained_together - 1)
+
+
+SLABBINGS = {"compact": Slabbing((0.0, 0.25, 0.75, 0.75, 0.25, 0.0), 2, 3), "paper": Slabbing((1 / 3, 1 / 3, 1 / 3))}
 LATENT_SIZE = 16
 
 ConfigSource = PathLike | Mapping[str, Any]

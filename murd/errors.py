@@ -1,7 +1,10 @@
 """The one error and the one warning that users meet, and the checks that raise them."""
 
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 
 
@@ -11,6 +14,26 @@ class MurdError(Exception):
 
 class MurdWarning(UserWarning):
     """The work went ahead, but its result deserves a second look."""
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str) -> None:
+    if (notes := _collected.get()) is None:
+        warnings.warn(message, MurdWarning, stacklevel=3)
+    else:
+        notes.append(message)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather what `warn` is told. Unlike `warnings.catch_warnings`, this keeps a worker's threads apart."""
+    token = _collected.set(notes := list[str]())
+    try:
+        yield notes
+    finally:
+        _collected.reset(token)
 
 
 def unknown(kind: str, received: object, valid: Iterable[str]) -> MurdError:

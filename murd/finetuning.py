@@ -42,9 +42,11 @@ def finetune(
             )
         from murd.learning.distillation import FinetuneTask
         from murd.learning.loop import fit
+        from murd.networks.devices import on_one_device, training_scope
 
-        task = FinetuneTask(parent, cohort.sites, cohort.training, cohort.validation, config, seed)
-        run = fit(task, budget, run_folder, cohort.digest(config, seed, parent.digest()), show_progress=progress)
+        with training_scope():
+            task = FinetuneTask(parent, cohort.sites, cohort.training, cohort.validation, config, seed)
+            run = fit(task, budget, run_folder, cohort.digest(config, seed, parent.digest()), show_progress=progress)
         manifest = old | {
             "name": f"{old['name']}-finetuned" if name is None else str(name),
             "version": 1,
@@ -53,7 +55,7 @@ def finetune(
             "parent": {"name": old["name"], "version": old["version"], "digest": parent.digest()},
             "training": cohort.training_record(run, config, seed),
         }
-        return finish(manifest, run, cohort, folder, parent)
+        return on_one_device(lambda: finish(manifest, run, cohort, folder, parent))
 
 
 def _config(parent: StoredModel) -> Config:

@@ -1,18 +1,18 @@
 """The model that users hold."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import nibabel as nib
 import numpy as np
 
 from murd import classical
 from murd.engine import SITE_PROFILES, SITE_STYLES, Engine, export_graphs
-from murd.errors import MurdError, MurdWarning, check_number, check_whole, unknown
+from murd.errors import MurdError, check_number, check_whole, unknown, warn
 from murd.files import PathLike
 from murd.imaging.appearance import find_fluid_sign
 from murd.imaging.prepare import WHITE_MATTER, Corrected, Prepared, compose, on_model_grid, prepare
@@ -27,6 +27,7 @@ from murd.style import Style, blend
 References = Source | Iterable[Source]
 Target = PathLike | Style
 Redraw = Callable[[Corrected], np.ndarray]
+GRIDS = ("input", "model")
 
 
 def load(model: PathLike = "t1w") -> "Harmonizer":
@@ -43,6 +44,8 @@ class Harmonizer:
     def __init__(self, stored: StoredModel) -> None:
         self._stored = stored
         self._engine = Engine(stored)
+        # A scan that is redrawn in several styles is prepared and measured once.
+        self._seen: WeakKeyDictionary[Corrected, tuple[Prepared, np.ndarray]] = WeakKeyDictionary()
 
     def __repr__(self) -> str:
         return f"<Harmonizer {self.name}@{self.version}: {', '.join(self.sites)}>"
@@ -108,7 +111,7 @@ class Harmonizer:
             if site not in self.sites:
                 raise MurdError(f"seed draws a style of a site, so it needs one of: {', '.join(self.sites)}.")
         if reference is not None:
-            styles = [self._style_of(read_corrected(scan)) for scan in list_references(reference)]
+            styles = [self._scan_style(scan) for scan in list_references(reference)]
             return styles[0] if len(styles) == 1 else replace(blend(styles), label=f"{len(styles)} reference scans")
         if site in self.sites:
             index = self.sites.index(site)
@@ -158,8 +161,8 @@ class Harmonizer:
         write_model(self._stored, folder, model_card(self._stored.manifest), replace=overwrite)
 
     def _read(self, scan: Source, mask: Source | None, grid: str = "input") -> Corrected:
-        if grid not in ("input", "model"):
-            raise unknown("grid", grid, ("input", "model"))
+        if grid not in GRIDS:
+            raise unknown("grid", grid, GRIDS)
         corrected = read_corrected(scan, mask)
         return on_model_grid(corrected, self._engine.voxel_mm) if grid == "model" else corrected
 
@@ -188,25 +191,35 @@ class Harmonizer:
     def _redraw(
         self, corrected: Corrected, style: Style, strength: float = 1.0, source: Style | None = None
     ) -> np.ndarray:
-        prepared = self._prepare(corrected)
-        own = self._engine.styles(prepared.stack)[-1]
+        prepared, own = self._examine(corrected)
         shift = np.array(style.vector) - (own if source is None else source.vector)
         change = self._engine.change(prepared.stack, own, own + strength * shift)
         result = compose(corrected, prepared.changed(*change))
         result *= np.float32(style.white_matter)
         return result
 
-    def _prepare(self, corrected: Corrected) -> Prepared:
+    def _examine(self, corrected: Corrected) -> tuple[Prepared, np.ndarray]:
+        """The scan as the networks see it, and its own style."""
+        if corrected in self._seen:
+            return self._seen[corrected]
         prepared = prepare(corrected, self._engine.voxel_mm)
         if (sign := find_fluid_sign(prepared.stack)) != self._engine.fluid_sign:
             seen, expected = ("T1w", "T2w") if sign < 0 else ("T2w", "T1w")
             message = f"{corrected.scan.name} looks {seen}, but the model {self.name} is for {expected} scans."
-            warnings.warn(f"{message} Use the model {seen.lower()}.", MurdWarning, stacklevel=4)
-        return prepared
+            warn(f"{message} Use the model {seen.lower()}.")
+        self._seen[corrected] = prepared, self._engine.styles(prepared.stack)[-1]
+        return self._seen[corrected]
 
     def _style_of(self, corrected: Corrected) -> Style:
-        vector = self._engine.styles(self._prepare(corrected).stack)[-1]
-        return self._new_style(Path(corrected.scan.name).name, vector, corrected.level)
+        return self._new_style(Path(corrected.scan.name).name, self._examine(corrected)[1], corrected.level)
+
+    def _scan_style(self, scan: Source, mask: Source | None = None) -> Style:
+        return self._style_of(read_corrected(scan, mask))
+
+    def _style_distance(self, corrected: Corrected) -> float:
+        """The root mean square difference from the nearest site's style."""
+        gaps = self._stored.weights[SITE_STYLES] - self._examine(corrected)[1]
+        return float(np.sqrt(np.mean(gaps**2, 1).min()))
 
     def _profile(self, site: object) -> np.ndarray:
         if site not in self.sites:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from murd.config import Config, ConfigSource, read_config
-from murd.engine import SITE_PROFILES, SITE_STYLES, Engine, restore_networks
+from murd.engine import SITE_PROFILES, SITE_STYLES, Engine, export_graphs, restore_networks
 from murd.errors import MurdError, check_whole
 from murd.files import PathLike
 from murd.harmonizer import Harmonizer, References
@@ -67,9 +67,11 @@ def train(
         cohort = Cohort.prepare(entries, settings, seed, scratch, progress)
         from murd.learning.loop import fit
         from murd.learning.murd_task import new_task
+        from murd.networks.devices import on_one_device, training_scope
 
-        task = new_task(cohort.sites, cohort.training, cohort.validation, settings, seed)
-        run = fit(task, budget, run_folder, cohort.digest(settings, seed), show_progress=progress)
+        with training_scope():
+            task = new_task(cohort.sites, cohort.training, cohort.validation, settings, seed)
+            run = fit(task, budget, run_folder, cohort.digest(settings, seed), show_progress=progress)
         manifest = {
             "kind": "harmonizer",
             "name": str(name),
@@ -85,7 +87,7 @@ def train(
             "parent": None,
             "training": cohort.training_record(run, settings, seed),
         }
-        return finish(manifest, run, cohort, folder)
+        return on_one_device(lambda: finish(manifest, run, cohort, folder))
 
 
 def list_entries(scans: Scans, split: str | None, contrast: str | None, default_split: str) -> tuple[list[Entry], str]:
@@ -178,6 +180,7 @@ def finish(
     networks.calibrate([np.array([visit.appearance for visit in cohort.of_site(site)]) for site in cohort.sites])
     weights |= {name: np.array(variable.numpy()) for name, variable in networks.variables().items()}
     manifest.setdefault("style_space", stored.digest()[:16])
+    stored.graphs = export_graphs(stored, networks)
     engine = Engine(stored)
     for site in cohort.sites:
         styles.append(np.mean([engine.styles(visit.stack)[sites.index(site)] for visit in cohort.of_site(site)], 0))

@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 
 import numpy as np
 import phantoms
@@ -93,3 +95,30 @@ def test_a_folder_that_holds_another_model_is_not_overwritten(model, two_sites, 
     model.save(tmp_path / "model")
     with pytest.raises(murd.MurdError, match="not an empty folder"):
         murd.train(two_sites, folder=tmp_path, steps=1)
+
+
+TWO_DEVICES = """
+import sys, numpy as np, tensorflow as tf, murd
+from murd.learning import loop
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+)
+fit = loop.fit
+
+def checked_fit(task, *arguments, **options):
+    first, second = task.batch(0)
+    assert not np.array_equal(first["source"], second["source"])
+    run = fit(task, *arguments, **options)
+    here, there = (copy.numpy() for copy in task.variables["generator/residual/kernel"].value.values)
+    assert here.any() and np.array_equal(here, there)
+    return run
+
+loop.fit = checked_fit
+with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
+    murd.train(sys.argv[1], folder=sys.argv[2], steps=2, config={"crop": 16, "batch": 2, "site_every": 1})
+"""
+
+
+def test_training_on_two_devices_gives_each_its_own_batch_and_keeps_them_in_step(two_sites, tmp_path):
+    subprocess.run([sys.executable, "-c", TWO_DEVICES, two_sites, tmp_path], check=True)
+    assert np.isfinite(phantoms.voxels(murd.load(tmp_path).harmonize(phantoms.brain(), to="1.5"))).all()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from murd.config import TAPERS, Config, LossWeights
+from murd.config import Config, LossWeights, Slabbing
 from murd.learning import losses
 from murd.learning.cohort import Visit
 from murd.learning.sampling import Batch, Sampler
@@ -17,9 +17,9 @@ from murd.networks.base import Tensor, dense_stack, heads, leaky
 from murd.networks.compact import conv, level_and_detail, modulate
 from murd.networks.weights import named_variables
 
-CONFIG = replace(Config(), site_batch=3, weights=LossWeights(travelling=0))
-TAPER = TAPERS["compact"]
-DEPTH, WIDTH, STYLE_SIZE = len(TAPER), CONFIG.width, 16
+CONFIG = replace(Config(), crop=36, crops_per_scan=3, site_batch=3, weights=LossWeights(travelling=0))
+SLABBING = Slabbing((0.0, 0.25, 0.5, 0.25, 0.0))
+DEPTH, WIDTH, STYLE_SIZE = SLABBING.depth, CONFIG.width, 16
 RATE = 1e-3
 Losses = dict[str, Tensor]
 
@@ -64,7 +64,7 @@ class Rival(Task):
         groups: Sequence[Sequence[Visit]],
         sites: Sequence[str],
     ) -> None:
-        self.samplers = [Sampler(visits, sites, CONFIG, seed) for seed, visits in enumerate(groups)]
+        self.samplers = [Sampler(visits, sites, CONFIG, seed, DEPTH) for seed, visits in enumerate(groups)]
         self.trained = [list(named_variables(parts).values()) for parts in (makers, judges)]
         optimizers = [keras.optimizers.Adam(RATE, beta_1=0.5, beta_2=0.99) for _ in self.trained]
         for optimizer, variables in zip(optimizers, self.trained, strict=True):

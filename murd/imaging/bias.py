@@ -13,12 +13,14 @@ from scipy import ndimage
 from murd.imaging.grid import Box, apply_matrices, axis_matrix, gaussian
 
 _SAMPLE_MM = 3.0
-_TERMS = 6  # cosines per axis
+_TERMS = 8  # cosines per axis
+_ORDERS = np.array([orders for orders in np.ndindex((_TERMS,) * 3) if np.linalg.norm(orders) < _TERMS]).T
 _SPAN_MM = 260.0  # half the period of the slowest cosine
 _BIN = 0.005
 _REACH = 2.0  # log intensities further than this from the median are not brain tissue
+_CENTRES = np.arange(-_REACH, _REACH, _BIN)
 # Histogram blur (log intensity) and stiffness. A wide blur needs a stiff field, or grey matter is pulled to white.
-_STAGES = ((0.15, 2e-2), (0.07, 4e-3), (0.035, 1.4e-3), (0.03, 7e-4), (0.025, 5e-4))
+_STAGES = ((0.15, 7.5e-3), (0.07, 1.5e-3), (0.035, 5e-4), (0.03, 2.7e-4), (0.025, 1.8e-4))
 _ROUNDS = 6
 
 
@@ -45,22 +47,24 @@ def estimate_shading(data: np.ndarray, mask: np.ndarray, box: Box, spacing: np.n
     logs, flatness, inside, bases = _sample(data[box], mask[box], spacing)
     median = float(np.median(logs))
     logs = logs - median
-    bending = np.maximum(np.sum(np.indices((_TERMS,) * 3) ** 2, 0).ravel() - 1, 0) ** 2.0  # a plain ramp is free
-    coefficients = np.zeros(_TERMS**3)
-    field = np.zeros_like(logs)
+    bending = np.maximum(np.sum(_ORDERS**2, 0) - 1, 0) ** 2.0  # a plain ramp is free
+    coefficients, used = np.zeros((_TERMS,) * 3), tuple(_ORDERS)
+    precise, field = [basis.astype(float) for basis in bases], np.zeros_like(logs)
     for blur, stiffness in _STAGES:
-        penalty = np.diag(stiffness * bending + 1e-8)
-        for _ in range(_ROUNDS):
+        for number in range(_ROUNDS):
             pull, height = _pull_to_peaks(logs - field, flatness, blur)
-            weights = flatness * np.sqrt(height)
+            if number % 3 == 0:  # the weights change slowly, and their matrix is the costly part
+                weights = flatness * np.sqrt(height)
+                weights /= weights.sum()
+                matrix = _gram(weights, inside, bases) + np.diag(stiffness * bending + 1e-8)
             # Overshooting makes up for the shortness of mean-shift steps.
             wanted = field - (1.4 + (0.03 / blur) ** 2) * pull
-            coefficients = _fit(wanted, weights / weights.sum(), inside, bases, penalty)
-            field = apply_matrices(coefficients.reshape((_TERMS,) * 3), bases)[inside]
+            coefficients[used] = np.linalg.solve(matrix, _project(weights * wanted, inside, precise)[used])
+            field = apply_matrices(coefficients, bases)[inside]
     level = median + _tallest_peak(logs - field, flatness**2)
-    coefficients[0] += level
+    coefficients[0, 0, 0] += level
     limits = (float(field.min() + level), float(field.max() + level))
-    return Shading(coefficients.reshape((_TERMS,) * 3), box, spacing, limits)
+    return Shading(coefficients, box, spacing, limits)
 
 
 def _cosines(positions: np.ndarray, size: int, step: float) -> np.ndarray:
@@ -87,36 +91,43 @@ def _sample(data: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> tuple:
     return np.log(values.astype(float) * unit), flatness, inside, [_cosines(p, n, s) for n, p, s in axes]
 
 
-def _histogram(logs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    centres = np.arange(-_REACH, _REACH, _BIN)
-    place = np.clip((logs + _REACH) / _BIN, 0, len(centres) - 1.001)
-    low, weights = place.astype(int), weights * (np.abs(logs) < _REACH)
-    upper = weights * (place - low)
-    return centres, np.bincount(low, weights - upper, len(centres)) + np.bincount(low + 1, upper, len(centres))
+def _places(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bin below each value, and the share of the way to the next."""
+    place = np.clip((logs + _REACH) / _BIN, 0, len(_CENTRES) - 1.001)
+    low = place.astype(int)
+    return low, place - low
+
+
+def _histogram(logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    (low, beyond), weights = _places(logs), weights * (np.abs(logs) < _REACH)
+    upper = weights * beyond
+    return np.bincount(low, weights - upper, len(_CENTRES)) + np.bincount(low + 1, upper, len(_CENTRES))
 
 
 def _pull_to_peaks(logs: np.ndarray, weights: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's mean-shift step towards its histogram peak, and the histogram's relative height there."""
-    centres, counts = _histogram(logs, weights)
-    density = ndimage.gaussian_filter1d(counts, blur / _BIN)
+    density = ndimage.gaussian_filter1d(_histogram(logs, weights), blur / _BIN)
     pull = blur**2 * np.gradient(density, _BIN) / (density + 1e-3 * density.max())
-    return np.interp(logs, centres, pull), np.interp(logs, centres, density / density.max())
+    low, beyond = _places(logs)
+    height = density / density.max()
+    return pull[low] + beyond * np.diff(pull)[low], height[low] + beyond * np.diff(height)[low]
 
 
 def _tallest_peak(logs: np.ndarray, weights: np.ndarray) -> float:
-    centres, counts = _histogram(logs, weights)
-    density = ndimage.gaussian_filter1d(counts, 0.025 / _BIN)
-    near = np.abs(centres - centres[density.argmax()]) < 0.1
-    return float(np.average(centres[near], weights=(density[near] / density.max()) ** 8))
+    density = ndimage.gaussian_filter1d(_histogram(logs, weights), 0.025 / _BIN)
+    near = np.abs(_CENTRES - _CENTRES[density.argmax()]) < 0.1
+    return float(np.average(_CENTRES[near], weights=(density[near] / density.max()) ** 8))
 
 
-def _fit(values: np.ndarray, weights: np.ndarray, inside: np.ndarray, bases: list, penalty: np.ndarray) -> np.ndarray:
-    """Penalised least squares. The basis is separable, so its normal equations are too."""
-    grid = np.zeros(inside.shape)
-    grid[inside] = weights
+def _project(values: np.ndarray, inside: np.ndarray, bases: list[np.ndarray]) -> np.ndarray:
+    """The sum over sampled voxels of `values` times each product of three basis columns."""
+    grid = np.zeros(inside.shape, bases[0].dtype)
+    grid[inside] = values
+    x, y, z = bases
+    return np.tensordot(x, y.T @ (grid @ z), (0, 0))
+
+
+def _gram(weights: np.ndarray, inside: np.ndarray, bases: list[np.ndarray]) -> np.ndarray:
+    """The matrix of the normal equations. The basis is separable, so they are too."""
     squares = [(basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1).astype(float) for basis in bases]
-    gram = np.einsum("xyz,xa,yb,zc->abc", grid, *squares, optimize=["einsum_path", (0, 3), (1, 2), (0, 1)])
-    gram = gram.reshape((_TERMS,) * 6).transpose(0, 2, 4, 1, 3, 5).reshape(penalty.shape)
-    grid[inside] = weights * values
-    moments = np.einsum("xyz,xa,yb,zc->abc", grid, *bases, optimize=["einsum_path", (0, 3), (1, 2), (0, 1)])
-    return np.linalg.solve(gram + penalty, moments.ravel())
+    return _project(weights, inside, squares)[tuple(order[:, None] * _TERMS + order for order in _ORDERS)]

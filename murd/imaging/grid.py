@@ -62,10 +62,23 @@ def smooth(volume: np.ndarray, sigmas: Sequence[float] | np.ndarray) -> np.ndarr
     return apply_matrices(volume, [axis_matrix(n, np.arange(n), gaussian, s) if s > 0.25 else None for n, s in sizes])
 
 
+def reordered(volume: np.ndarray, dtype: type | np.dtype) -> np.ndarray:
+    """A copy in C order. Turning one plane at a time stays within the cache."""
+    copy = np.empty(volume.shape, dtype)
+    nearest = int(np.abs(volume.strides).argmin())
+    if nearest == volume.ndim - 1:
+        copy[...] = volume
+        return copy
+    across = 1 if nearest == 0 else 0
+    for source, target in zip(np.moveaxis(volume, across, 0), np.moveaxis(copy, across, 0), strict=True):
+        target[...] = source
+    return copy
+
+
 def bounding_box(mask: np.ndarray, margins: Sequence[int] | np.ndarray = (0, 0, 0)) -> Box:
     box = []
     for axis, margin in enumerate(margins):
-        used = np.flatnonzero(mask.any(tuple(a for a in range(3) if a != axis)))
+        used = np.flatnonzero(mask.any(tuple(a for a in range(mask.ndim) if a != axis)))
         box.append(slice(max(used[0] - margin, 0), min(used[-1] + 1 + margin, mask.shape[axis])))
     return tuple(box)
 

@@ -20,7 +20,7 @@ _FEWEST_VOXELS = 500
 _LARGEST_MM = 600
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Corrected:
     """A scan with its bias field removed and white matter at 1, on its own grid."""
 
@@ -45,9 +45,9 @@ def correct(scan: Scan, mask: np.ndarray) -> Corrected:
 
 @dataclass(frozen=True)
 class Prepared:
-    """A corrected scan, and its brain as a stack of slices at a model's voxel size."""
+    """A corrected scan's brain, as a stack of slices at a model's voxel size."""
 
-    corrected: Corrected
+    before: np.ndarray  # the brain's box
     extended: np.ndarray  # the brain's box, as the stack was made from it
     stack: Stack
     grid: Regrid  # from the brain's box to the stack
@@ -60,7 +60,7 @@ class Prepared:
         networks never saw and which is mostly noise, is scaled by `detail`.
         """
         coarse = self.grid.back(np.moveaxis(change + (1 - detail) * self.stack.voxels, 0, self.axis))
-        return self.corrected.data[self.corrected.box] + coarse - (1 - detail) * self.extended
+        return self.before + coarse - (1 - detail) * self.extended
 
 
 def prepare(corrected: Corrected, voxel_mm: float) -> Prepared:
@@ -71,7 +71,7 @@ def prepare(corrected: Corrected, voxel_mm: float) -> Prepared:
     voxels = np.ascontiguousarray(np.moveaxis(np.maximum(grid.forward(brain), 0), axis, 0))
     cover = np.ascontiguousarray(np.moveaxis(grid.forward(mask, linear), axis, 0))
     core = smooth(cover, [0 if thick else 1.3, 1.3, 1.3]) > 0.95
-    return Prepared(corrected, brain, Stack(voxels, core, thick), grid, axis)
+    return Prepared(corrected.data[corrected.box], brain, Stack(voxels, core, thick), grid, axis)
 
 
 def on_model_grid(corrected: Corrected, voxel_mm: float) -> Corrected:

@@ -1,9 +1,14 @@
 """2.5D slices: a few neighbouring slices, as the channels of one 2D image."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+
+from murd.config import Slabbing
+from murd.imaging.grid import bounding_box
+
+_FAINTEST = 0.05  # the brain's faded edge ends here, and the networks with it
 
 
 @dataclass(frozen=True)
@@ -30,25 +35,43 @@ class Stack:
         return used[stride // 2 :: stride]
 
 
+def three_planes(brain: np.ndarray) -> list[np.ndarray]:
+    """Axial, coronal and sagittal pictures through the ventricles of a brain's box, top row first."""
+    cuts = ((2, 0.56), (1, 0.5), (0, 0.42))
+    return [brain.take(round(fraction * (brain.shape[axis] - 1)), axis).T[::-1] for axis, fraction in cuts]
+
+
 def slab_change(
-    stack: Stack, translate: Callable[[np.ndarray], np.ndarray], taper: Sequence[float], only: np.ndarray | None = None
+    stack: Stack, translate: Callable[[np.ndarray], np.ndarray], slabbing: Slabbing, only: np.ndarray | None = None
 ) -> np.ndarray:
-    """What `translate` adds to each voxel, averaged over the slabs that hold it, with weights `taper`.
+    """What `translate` adds to each voxel, averaged over the slabs that hold it.
 
     With `only`, just those slices are worked out.
     """
+    taper = np.array(slabbing.taper, np.float32)
     change = np.zeros(stack.voxels.shape, np.float32)
     weight = np.zeros(len(change), np.float32)
-    centres = np.arange(len(change))
-    if only is not None:
-        counted = np.isin(stack.neighbours(centres, len(taper)), only) & (np.array(taper) > 0)
-        centres = centres[counted.any(1)]
-    for centre in centres[:, None]:
-        slab = np.ascontiguousarray(stack.slabs(centre, len(taper)), np.float32)
+    centres = (
+        np.arange(len(change)) if stack.thick else np.arange(0, len(change) + slabbing.stride - 1, slabbing.stride)
+    )
+    for slices in stack.neighbours(centres, slabbing.depth):
+        if only is not None and not np.isin(slices[taper > 0], only).any():
+            continue
+        np.add.at(weight, slices, taper)
+        planes = stack.voxels[slices]
+        if not (tissue := planes[taper > 0].max(0) > _FAINTEST).any():
+            continue
+        rows, columns = map(_rounded, bounding_box(tissue, (1, 1)), tissue.shape)
+        slab = np.ascontiguousarray(np.moveaxis(planes[:, rows, columns], 0, -1)[None], np.float32)
         difference = (translate(slab) - slab)[0]
-        for channel, index in enumerate(stack.neighbours(centre, len(taper))[0]):
-            if taper[channel]:
-                change[index] += np.float32(taper[channel]) * difference[..., channel]
-                weight[index] += taper[channel]
+        for channel in np.flatnonzero(taper):
+            change[slices[channel], rows, columns] += taper[channel] * difference[..., channel]
     change /= np.maximum(weight, 1e-6)[:, None, None]
     return change
+
+
+def _rounded(span: slice, size: int) -> slice:
+    """Widened to a multiple of 12, because every new size costs LiteRT as much as half a slab."""
+    length = min(-(-(span.stop - span.start) // 12) * 12, size)
+    start = min(max((span.start + span.stop - length) // 2, 0), size - length)
+    return slice(start, start + length)

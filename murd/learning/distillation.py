@@ -44,8 +44,8 @@ class FinetuneTask(MurdTask):
         )
         self.held_out = [batch | self._rehearsal(step) for step, batch in enumerate(self.held_out)]
 
-    def batch(self, step: int) -> Batch:
-        return super().batch(step) | self._rehearsal(step)
+    def replica_batch(self, number: int, step: int) -> Batch:
+        return super().replica_batch(number, step) | self._rehearsal(number)
 
     def _rehearsal(self, step: int) -> Batch:
         """Old sites to translate to. Simulated scanners stand in for their scans, which are not at hand."""

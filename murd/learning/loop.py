@@ -35,7 +35,10 @@ def fit(task: Task, budget: Budget, folder: Path, settings: str, *, show_progres
     with progress_bar(show_progress) as bar, closing(_batches(task, run.step)) as batches, threadpool_limits(1):
         line = bar.add_task("Training", total=1)
         while (before := budget.spent(run.step, run.seconds)) < 1:
-            losses = task.update(next(batches), run.step, before)
+            asked = time.perf_counter()
+            batch = next(batches)
+            recent["input_wait"].append(time.perf_counter() - asked)
+            losses = task.update(batch, run.step, before)
             _stop_unless_finite(losses, run, folder)
             task.average(run.step)
             for name, value in losses.items():

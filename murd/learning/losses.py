@@ -1,4 +1,4 @@
-"""The seven losses of Liu and Yap (2024), and an eighth for travelling subjects. All are minimised."""
+"""The seven losses of Liu and Yap (2024), an eighth for travelling subjects, and those of the diffusion methods."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,10 @@ def mean_error(a: Tensor, b: Tensor, weights: Tensor = 1.0) -> Tensor:
     return tf.reduce_mean(tf.abs(a - b) * weights)
 
 
+def squared_error(a: Tensor, b: Tensor, weights: Tensor = 1.0) -> Tensor:
+    return tf.reduce_mean((a - b) ** 2 * weights)
+
+
 def adversarial(fake_logits: Tensor) -> Tensor:
     """The generator's side: low when the target site's discriminator takes its output for real."""
     return tf.reduce_mean(tf.nn.softplus(-fake_logits))
@@ -18,6 +22,21 @@ def adversarial(fake_logits: Tensor) -> Tensor:
 
 def discriminator(real_logits: Tensor, fake_logits: Tensor) -> Tensor:
     return tf.reduce_mean(tf.nn.softplus(-real_logits)) + tf.reduce_mean(tf.nn.softplus(fake_logits))
+
+
+def least_squares(logits: Tensor, real: bool) -> Tensor:
+    """The adversarial loss of Mao et al. (2017), for judging these as real or as made."""
+    return tf.reduce_mean((logits - float(real)) ** 2)
+
+
+def gradient_penalty(judge: Callable[[Tensor], Tensor], between: Tensor, one_sided: bool) -> Tensor:
+    """WGAN-GP (Gulrajani et al., 2017): between real and made images, a critic's slope is 1, or at most 1."""
+    with tf.GradientTape() as tape:
+        tape.watch(between)
+        scores = judge(between)
+    squares = tf.reduce_sum(tf.reshape(tape.gradient(scores, between), (between.shape[0], -1)) ** 2, 1)
+    excess = tf.sqrt(squares + 1e-12) - 1
+    return tf.reduce_mean((tf.nn.relu(excess) if one_sided else excess) ** 2)
 
 
 def r1_penalty(judge: Callable[[Tensor], Tensor], real: Tensor) -> tuple[Tensor, Tensor]:

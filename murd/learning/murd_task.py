@@ -3,15 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from murd.config import Config
 from murd.learning import losses
 from murd.learning.cohort import Visit
+from murd.learning.descent import Descent, adam
 from murd.learning.sampling import Batch, Sampler
-from murd.learning.task import Task, warm_cosine
+from murd.learning.task import warm_cosine
 from murd.networks.backend import keras, tf
 from murd.networks.base import Murd, Tensor
 from murd.networks.build import build_networks
@@ -23,33 +23,26 @@ _VALIDATED = ("travelling", "style", "cycle", "identity", "distillation")
 _BORDER = 2  # pixels of each crop that padding disturbs too much to score
 
 
-class MurdTask(Task):
+class MurdTask(Descent):
     def __init__(self, networks: Murd, config: Config, training: Sampler, validation: Sampler) -> None:
         self.networks, self.config, self.training = networks, config, training
         self.held_out = [validation.batch(i) | validation.targets(i) for i in range(_VALIDATION_BATCHES)]
         self.weights = {name: w for name, w in asdict(config.weights).items() if name not in ("r1", "cycle_gradient")}
-        groups = networks.variables(), networks.discriminator_variables()
-        self.trained = [[v for v in group.values() if v.trainable] for group in groups]
-        optimizers = [keras.optimizers.Adam(beta_1=beta, beta_2=0.99) for beta in (config.beta1, 0.0)]
-        for optimizer, variables in zip(optimizers, self.trained, strict=True):
-            optimizer.build(variables)
-        super().__init__(groups[0] | groups[1], optimizers, config.averaging)
+        players = networks.variables(), networks.discriminator_variables()
+        super().__init__(players, [adam(config.beta1), adam(0.0)], config.averaging)
 
         self.window = np.pad(np.ones((config.crop - 2 * _BORDER,) * 2, np.float32), _BORDER)
-        # The outer slices of a slab count a little, because the cycle's way back reads them.
-        emphasis = self.window[..., None] * (np.array(networks.taper, np.float32) + 0.03)
+        emphasis = self.window[..., None] * (networks.shares().sum((0, 1)) + 0.03)
         self.emphasis = emphasis / emphasis.mean()
-        self._descend = tf.function(self._gradient_step, autograph=False)
         self._inspect = tf.function(self._held_out_results, autograph=False)
 
-    def batch(self, step: int) -> Batch:
+    def replica_batch(self, number: int, step: int) -> Batch:
         with_sites = step % self.config.site_every == 0 or not self.config.weights.travelling
-        return self.training.batch(step) | (self.training.targets(step) if with_sites else {})
+        batch = self.training.batch(number) | (self.training.targets(number) if with_sites else {})
+        return batch | {"seed": np.array([self.training.seed % 2**31, number], np.int32)}
 
-    def update(self, batch: Batch, step: int, progress: float) -> dict[str, float]:
-        rate = self.config.learning_rate * (warm_cosine(step, progress) if self.config.decay else 1)
-        figures = self._descend(batch, tf.constant(rate), tf.constant([self.training.seed % 2**31, step]))
-        return {name: float(value) for name, value in figures.items()}
+    def learning_rate(self, step: int, progress: float) -> float:
+        return self.config.learning_rate * (warm_cosine(step, progress) if self.config.decay else 1)
 
     def validate(self) -> dict[str, float]:
         results = [self._inspect(batch)[0] for batch in self.held_out]
@@ -59,14 +52,15 @@ class MurdTask(Task):
 
     def draw(self, path: Path) -> None:
         images = [self._inspect(batch)[1] for batch in self.held_out[:8]]
-        rows = {name: [np.asarray(one[name])[0, ..., self.networks.depth // 2] for one in images] for name in images[0]}
+        middle = self.training.depth // 2
+        rows = {name: [np.asarray(one[name])[0, ..., middle] for one in images] for name in images[0]}
         save_grid(path, rows, self.networks.fluid_sign)
 
-    def _gradient_step(self, batch: Tensors, rate: Tensor, seed: Tensor) -> dict[str, Tensor]:
+    def step(self, batch: Tensors) -> dict[str, Tensor]:
         with tf.GradientTape() as tape:
-            figures, images = self.generator_losses(batch, seed)
+            figures, images = self.generator_losses(batch, batch["seed"])
             total = sum(self.weights[name] * value for name, value in figures.items())
-        self._apply(0, tape, total, rate)
+        self.descend(0, tape, total)
         if "real" in batch and self.weights["adversarial"]:
             with tf.GradientTape() as tape:
                 core = flat(batch["real_core"])
@@ -74,14 +68,8 @@ class MurdTask(Task):
                 fake = self._judge(images["sent to a site"], flat(batch["core"][: batch["real"].shape[0]]), batch)
                 figures |= {"discriminator": losses.discriminator(real, fake), "r1": penalty}
                 total = figures["discriminator"] + self.config.weights.r1 * penalty
-            self._apply(1, tape, total, rate)
+            self.descend(1, tape, total)
         return figures
-
-    def _apply(self, which: int, tape: Any, loss: Tensor, rate: Tensor) -> None:
-        pairs = zip(tape.gradient(loss, self.trained[which]), self.trained[which], strict=True)
-        gradients, variables = zip(*[(g, v) for g, v in pairs if g is not None], strict=True)
-        self.optimizers[which].learning_rate.assign(rate)
-        self.optimizers[which].apply(tf.clip_by_global_norm(gradients, 5.0)[0], variables)
 
     def _held_out_results(self, batch: Tensors) -> tuple[Tensors, Tensors]:
         figures, images = self.generator_losses(batch, None)
@@ -94,7 +82,7 @@ class MurdTask(Task):
         core = batch["core"] * self.window
         features = net.features(batch["source"], core, batch["appearance"])
         own = self.per_crop(net.style_encoder(features)[:, -1])
-        clean_content = net.content_encoder([slabs, own])
+        clean_content = net.encode(slabs, own)
         content = clean_content
         if self.config.content_noise and seed is not None:
             content += self.config.content_noise * tf.random.stateless_normal(tf.shape(content), seed)
@@ -129,7 +117,7 @@ class MurdTask(Task):
             style, other_style = self._site_styles(batch)
             fake = redraw(style)
             count, worn = fake.shape[0], self.per_crop(style)
-            content_after = net.content_encoder([fake, worn])
+            content_after = net.encode(fake, worn)
             returned = net.restore(
                 net.generate(content_after, worn, own[:count]), fake, net.generate(content_after, worn, worn)
             )

@@ -1,13 +1,12 @@
 """Real travelling subjects: one person's scan from a second site, brought onto the first scan's grid."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from murd.errors import MurdError, MurdWarning
+from murd.errors import MurdError, warn
 from murd.imaging.ants_tools import import_ants
 from murd.imaging.registration import LEAST_CORRELATION, find_rigid, move
 from murd.imaging.slices import Stack
@@ -32,7 +31,7 @@ def link_travellers(visits: Sequence[Visit], folder: Path, show_progress: bool) 
     try:
         import_ants()
     except MurdError as error:
-        warnings.warn(f"Travelling subjects are used as unpaired scans. {error}", MurdWarning, stacklevel=2)
+        warn(f"Travelling subjects are used as unpaired scans. {error}")
         return linked
     for index, other in track(pairs, "Registering travelling subjects", show_progress):
         linked[index] = replace(visits[index], partner=_align(visits[index], visits[other], folder))
@@ -46,6 +45,6 @@ def _align(visit: Visit, other: Visit, folder: Path) -> Visit | None:
     if not np.corrcoef(moved[core], fixed.voxels[core])[0, 1] >= LEAST_CORRELATION:
         sites = f"{visit.entry.site} and {other.entry.site}"
         message = f"The scans of subject {visit.entry.subject!r} at {sites} do not align, so they are used unpaired."
-        warnings.warn(message, MurdWarning, stacklevel=2)
+        warn(message)
         return None
     return store_visit(other.entry, Stack(np.maximum(moved, 0), core, thick=False), other.profile, folder)

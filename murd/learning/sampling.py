@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from murd.config import LATENT_SIZE, TAPERS, Config
+from murd.config import LATENT_SIZE, SLABBINGS, Config
 from murd.imaging.appearance import in_units, measure
 from murd.learning.anatomy import vary_anatomy
 from murd.learning.cohort import Visit
@@ -25,13 +25,15 @@ _REAL_PAIR = 0.5  # how often a travelling subject's real second scan is used, w
 class Sampler:
     """Every batch is a function of the seed and the step. Crops have shape (scan, crop, row, column, depth)."""
 
-    def __init__(self, visits: Sequence[Visit], sites: Sequence[str], config: Config, seed: int) -> None:
+    def __init__(
+        self, visits: Sequence[Visit], sites: Sequence[str], config: Config, seed: int, depth: int | None = None
+    ) -> None:
         groups = {index: [v for v in visits if v.entry.site == site] for index, site in enumerate(sites)}
         self.by_site = {index: group for index, group in groups.items() if group}
         self.site_count = len(sites)
         self.config = config
         self.seed = seed
-        self.depth = len(TAPERS[config.architecture])
+        self.depth = depth or SLABBINGS[config.architecture].crop_depth
         self._round = lru_cache(1)(self._make_round)
 
     def batch(self, step: int) -> Batch:

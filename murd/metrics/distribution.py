@@ -1,10 +1,8 @@
 """Distances between two sets of image features, each of shape (samples, features)."""
 
-import warnings
-
 import numpy as np
 
-from murd.errors import MurdError, MurdWarning
+from murd.errors import MurdError, warn
 
 
 def fid(a: np.ndarray, b: np.ndarray) -> float:
@@ -15,7 +13,7 @@ def fid(a: np.ndarray, b: np.ndarray) -> float:
     a, b = _check(a, b)
     if (fewest := min(len(a), len(b))) < a.shape[1]:
         message = f"FID from {fewest} samples of {a.shape[1]} features is biased upwards."
-        warnings.warn(f"{message} Compare only equal counts, or use KID.", MurdWarning, stacklevel=2)
+        warn(f"{message} Compare only equal counts, or use KID.")
     # With covariances AᵀA and BᵀB, the trace of the root of their product is the nuclear norm of ABᵀ.
     root_a, root_b = (np.asarray(np.linalg.qr((x - x.mean(0)) / np.sqrt(len(x) - 1), "r")) for x in (a, b))
     spread = np.sum(root_a**2) + np.sum(root_b**2) - 2 * np.linalg.norm(root_a @ root_b.T, "nuc")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from keras import layers, ops
 
-from murd.config import TAPERS
+from murd.config import SLABBINGS
 from murd.networks.weights import named_variables
 
 Tensor = Any
@@ -27,8 +27,8 @@ class Murd(ABC):
     discriminator: Any  # slabs -> logits (n, site, row, column)
 
     def __init__(self, architecture: str, sites: int, fluid_sign: int) -> None:
-        self.taper = TAPERS[architecture]
-        self.depth = len(self.taper)
+        self.slabbing = SLABBINGS[architecture]
+        self.depth = self.slabbing.depth
         self.sites = sites
         self.fluid_sign = fluid_sign
 
@@ -44,6 +44,10 @@ class Murd(ABC):
         """A style for every site, from one latent code each."""
         return self.mapping(latent)
 
+    def encode(self, crops: Tensor, own: Tensor) -> Tensor:
+        """The content of training crops, which may be several slabs deep."""
+        return self.content_encoder([crops, own])
+
     def generate(self, content: Tensor, own: Tensor, style: Tensor) -> Tensor:
         return self.generator([content, style])
 
@@ -52,8 +56,16 @@ class Murd(ABC):
         return generated
 
     def translate(self, slabs: Tensor, own: Tensor, style: Tensor) -> Tensor:
-        content = self.content_encoder([slabs, own])
+        content = self.encode(slabs, own)
         return self.restore(self.generate(content, own, style), slabs, self.generate(content, own, own))
+
+    def shares(self) -> np.ndarray:
+        """Shape (slab, slice of the slab, slice of a training crop): how much the one counts towards the other."""
+        cut = self.slabbing
+        # The outer slices count a little, because the cycle's way back reads them.
+        weights = np.array(cut.taper, np.float32)[:, None] + 1e-3
+        places = [np.eye(cut.depth, cut.crop_depth, n * cut.stride, np.float32) for n in range(cut.trained_together)]
+        return weights * np.stack(places)
 
     def style_gap(self, found: Tensor, wanted: Tensor) -> Tensor:
         return found - wanted
@@ -83,6 +95,16 @@ class Murd(ABC):
 
 def leaky(x: Tensor) -> Tensor:
     return ops.leaky_relu(x, 0.2)
+
+
+def convolve(x: Tensor, width: int, name: str, size: Any = 3, stride: Any = 1, start: str = "glorot_uniform") -> Tensor:
+    """In two or three dimensions, whichever `x` has."""
+    kind = layers.Conv2D if len(x.shape) == 4 else layers.Conv3D
+    return kind(width, size, stride, "same", kernel_initializer=start, name=name)(x)
+
+
+def instance_norm(x: Tensor, name: str) -> Tensor:
+    return layers.GroupNormalization(-1, epsilon=1e-5, name=f"{name}_norm")(x)
 
 
 def dense_stack(x: Tensor, width: int, count: int) -> Tensor:

@@ -12,11 +12,12 @@ from keras import layers, ops
 
 from murd.config import LATENT_SIZE
 from murd.imaging.appearance import MEASURES, measure
-from murd.networks.base import Murd, Signature, Tensor, dense_stack, heads, leaky
+from murd.networks.base import Murd, Signature, Tensor, convolve, dense_stack, heads, leaky
 
 _LEARNED = 5
 STYLE_SIZE = len(MEASURES) + _LEARNED
 _TONE_TERMS = 6
+_RESIDUAL_GAIN = 0.03
 # The style loss's weight for too much, and for too little, of each measure. Noise is never worth inventing,
 # and the darkness of fluid still says something about the person.
 _STYLE_WEIGHTS = {
@@ -54,10 +55,12 @@ class Compact(Murd):
         self.generator = _generator(self.depth, width)
         self.style_encoder = _style_encoder(sites)
         self.mapping = _mapping(sites)
-        self.discriminator = _discriminator(self.depth, sites)
+        self.discriminator = _discriminator(self.slabbing.crop_depth, sites)
 
     def describe(self, crops: Tensor, core: Tensor) -> Tensor:
-        return measure(crops, core, self.fluid_sign, ops)
+        # Odd and even slices come from different outputs of the generator, so half the crops are measured at each.
+        crops = ops.concatenate([crops[:, ::2, ..., 1:], crops[:, 1::2, ..., :-1]], 1)
+        return measure(crops, ops.concatenate([core[:, ::2], core[:, 1::2]], 1), self.fluid_sign, ops)
 
     def features(self, crops: Tensor, core: Tensor, appearance: Tensor) -> Tensor:
         return appearance
@@ -66,9 +69,29 @@ class Compact(Murd):
         drawn = self.mapping(latent)
         return ops.stack([self.style_encoder(drawn[:, site])[:, site] for site in range(self.sites)], 1)
 
+    def encode(self, crops: Tensor, own: Tensor) -> Tensor:
+        """Shape (crop, slab, row, column, channel)."""
+        count, stride = self.slabbing.trained_together, self.slabbing.stride
+        slabs = ops.stack([crops[..., n * stride : n * stride + self.depth] for n in range(count)], 1)
+        content = self.content_encoder([ops.reshape(slabs, (-1, *slabs.shape[2:])), self._per_slab(own)])
+        return ops.reshape(content, (-1, count, *content.shape[1:]))
+
     def generate(self, content: Tensor, own: Tensor, style: Tensor) -> Tensor:
-        # Told how far the style is from the scan's own, the generator learns small changes precisely.
-        return self.generator([content, ops.concatenate([0.5 * style, style - own], -1)])
+        slabs = self.generator([ops.reshape(content, (-1, *content.shape[2:])), self._per_slab(_request(own, style))])
+        slabs, shares = ops.reshape(slabs, (*content.shape[:-1], self.depth)), self.shares()
+        return ops.einsum("nsrcd,sde->nrce", slabs, shares / shares.sum((0, 1)))
+
+    def _per_slab(self, per_crop: Tensor) -> Tensor:
+        copies = ops.stack([per_crop] * self.slabbing.trained_together, 1)
+        return ops.reshape(copies, (-1, per_crop.shape[-1]))
+
+    def translate_slab(self, slab: Tensor, own: Tensor, style: Tensor) -> Tensor:
+        """As `translate`, for one slab. The generator's last steps are linear, so they run once, on a difference."""
+        content, last = self.content_encoder([slab, own]), self.generator.get_layer("residual")
+        body = keras.Model(self.generator.inputs, [last.input, self.generator.get_layer("tone").output])
+        (new, new_tone), (old, old_tone) = (body([content, _request(own, wanted)]) for wanted in (style, own))
+        residual = ops.conv(new - old, _RESIDUAL_GAIN * last.kernel, padding="same")
+        return slab + _tone(slab, new_tone - old_tone) + residual
 
     def restore(self, generated: Tensor, slabs: Tensor, as_is: Tensor) -> Tensor:
         # Whatever the generator fails to reconstruct is handed on, so a scan in its own style is unchanged.
@@ -101,14 +124,19 @@ class Compact(Murd):
 
     def signatures(self) -> dict[str, Signature]:
         return {
-            "translate": (self.translate, [(1, None, None, self.depth), (1, STYLE_SIZE), (1, STYLE_SIZE)]),
+            "translate": (self.translate_slab, [(1, None, None, self.depth), (1, STYLE_SIZE), (1, STYLE_SIZE)]),
             "encode": (self.style_encoder, [(1, len(MEASURES))]),
             "sample": (self.sample, [(1, LATENT_SIZE)]),
         }
 
 
+def _request(own: Tensor, style: Tensor) -> Tensor:
+    # Told how far the style is from the scan's own, the generator learns small changes precisely.
+    return ops.concatenate([0.5 * style, style - own], -1)
+
+
 def conv(x: Tensor, width: int, name: str, initializer: str = "he_normal") -> Tensor:
-    return layers.Conv2D(width, 3, padding="same", kernel_initializer=initializer, name=name)(x)
+    return convolve(x, width, name, start=initializer)
 
 
 def _steer(code: Tensor, size: int, name: str, spread: float) -> Tensor:
@@ -121,11 +149,11 @@ def modulate(x: Tensor, code: Tensor, name: str) -> Tensor:
     return x * (1 + _steer(code, width, f"{name}_scale", 0.05)) + _steer(code, width, f"{name}_shift", 0.01)
 
 
-def _tone(slabs: Tensor, code: Tensor) -> Tensor:
+def _tone(slabs: Tensor, terms: Tensor) -> Tensor:
     """What a style adds to each intensity: a Chebyshev series, evaluated as a polynomial by Horner's rule."""
     series = np.array([np.polynomial.chebyshev.cheb2poly(row).tolist() + [0] * (_TONE_TERMS - 1 - index)
                        for index, row in enumerate(np.eye(_TONE_TERMS))], np.float32)  # fmt: skip
-    powers = ops.matmul(_steer(code, _TONE_TERMS, "tone", 0.0), 0.03 * series)
+    powers = ops.reshape(ops.matmul(terms, 0.03 * series), (-1, 1, 1, _TONE_TERMS))
     place = 2 * ops.tanh(0.8 * slabs) - 1
     total = powers[..., -1:]
     for power in reversed(range(_TONE_TERMS - 1)):
@@ -155,7 +183,8 @@ def _generator(depth: int, width: int) -> Any:
     image = content[..., :depth]
     x = modulate(content[..., depth:], code, "content")
     x = x + leaky(modulate(conv(x, width, "conv0", "lecun_normal"), code, "conv0"))
-    return keras.Model([content, style], image + _tone(image, code) + 0.03 * conv(x, depth, "residual", "zeros"))
+    tone = _tone(image, layers.Dense(_TONE_TERMS, kernel_initializer="zeros", name="tone")(code))
+    return keras.Model([content, style], image + tone + _RESIDUAL_GAIN * conv(x, depth, "residual", "zeros"))
 
 
 def _style_encoder(sites: int) -> Any:
@@ -179,7 +208,7 @@ def _mapping(sites: int) -> Any:
 def _discriminator(depth: int, sites: int) -> Any:
     """It sees five voxels at a time: enough for texture, too little to reward a site's typical anatomy."""
     slabs = keras.Input((None, None, depth))
-    x = level_and_detail(slabs[..., 1:-1])
+    x = level_and_detail(slabs[..., depth // 2 - 2 : depth // 2 + 2])
     x = leaky(layers.Conv2D(24, 3, 2, "same", kernel_initializer="he_normal", name="conv0")(x))
     x = leaky(layers.Dense(24, kernel_initializer="he_normal", name="dense0")(x))
     return keras.Model(slabs, heads(x, sites, 1)[..., 0])

@@ -6,7 +6,7 @@ import keras
 from keras import layers, ops
 
 from murd.config import LATENT_SIZE
-from murd.networks.base import Murd, Signature, Tensor, dense_stack, heads, leaky
+from murd.networks.base import Murd, Signature, Tensor, convolve, dense_stack, heads, instance_norm, leaky
 
 STYLE_SIZE = 64
 _BLOCKS = 4
@@ -51,30 +51,21 @@ class Paper(Murd):
         return super().parts() | {"style_trunk": self.style_trunk}
 
 
-def _conv(x: Tensor, width: int, name: str, size: int = 3, stride: int = 1) -> Tensor:
-    return layers.Conv2D(width, size, stride, "same", name=name)(x)
-
-
-def _norm(x: Tensor, name: str) -> Tensor:
-    """Instance normalisation."""
-    return layers.GroupNormalization(-1, epsilon=1e-5, name=f"{name}_norm")(x)
-
-
 def _residual(x: Tensor, name: str, beside: Tensor | None = None) -> Tensor:
     width = x.shape[-1]
-    y = ops.relu(_norm(_conv(x, width, f"{name}a"), f"{name}a"))
+    y = ops.relu(instance_norm(convolve(x, width, f"{name}a"), f"{name}a"))
     if beside is not None:
         # Tiling the style and convolving it equals adding a projection of it. It goes after the norm, which
         # would remove anything constant over the slice.
         y = ops.relu(y + layers.Dense(width, name=f"{name}_style")(beside)[:, None, None])
-    return x + _norm(_conv(y, width, f"{name}b"), f"{name}b")
+    return x + instance_norm(convolve(y, width, f"{name}b"), f"{name}b")
 
 
 def _content_encoder(depth: int, width: int, middle: float) -> Any:
     slabs, unused_style = keras.Input((None, None, depth)), keras.Input((STYLE_SIZE,))
-    x = ops.relu(_norm(_conv(slabs / middle - 1, width, "stem", 7), "stem"))
+    x = ops.relu(instance_norm(convolve(slabs / middle - 1, width, "stem", 7), "stem"))
     for level in (1, 2):
-        x = ops.relu(_norm(_conv(x, width * 2**level, f"down{level}", stride=2), f"down{level}"))
+        x = ops.relu(instance_norm(convolve(x, width * 2**level, f"down{level}", stride=2), f"down{level}"))
     for block in range(_BLOCKS):
         x = _residual(x, f"block{block}")
     return keras.Model([slabs, unused_style], x)
@@ -88,14 +79,14 @@ def _generator(depth: int, width: int, middle: float) -> Any:
     for level in (1, 0):
         x = layers.Conv2DTranspose(width * 2**level, 3, 2, "same", name=f"up{level}")(x)
         x = ops.relu(layers.LayerNormalization(name=f"up{level}_norm")(x))
-    return keras.Model([content, style], middle * (1 + ops.tanh(_conv(x, depth, "image", 7))))
+    return keras.Model([content, style], middle * (1 + ops.tanh(convolve(x, depth, "image", 7))))
 
 
 def _trunk(x: Tensor, width: int) -> Tensor:
     """Four halving residual blocks, from `width` to eight times that, pooled over the slice."""
-    x = _conv(x, width, "stem")
+    x = convolve(x, width, "stem")
     for block in range(_BLOCKS):
         wider = width * 2**block
-        y = _conv(leaky(_conv(leaky(x), x.shape[-1], f"block{block}a")), wider, f"block{block}b")
-        x = ops.average_pool(y + _conv(x, wider, f"block{block}_skip", 1), 2, 2, "same") / 2**0.5
+        y = convolve(leaky(convolve(leaky(x), x.shape[-1], f"block{block}a")), wider, f"block{block}b")
+        x = ops.average_pool(y + convolve(x, wider, f"block{block}_skip", 1), 2, 2, "same") / 2**0.5
     return ops.mean(leaky(x), (1, 2))

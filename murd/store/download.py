@@ -5,10 +5,8 @@ import os
 import shutil
 from pathlib import Path
 from urllib.parse import quote, urljoin, urlsplit
-from urllib.request import url2pathname
 
 from murd.errors import MurdError, first_line
-from murd.progress import progress_bar
 from murd.store.folder import sha256
 
 TIMEOUT_SECONDS = 30
@@ -25,7 +23,11 @@ def beside(place: str, relative: str) -> str:
 
 
 def as_place(text: str) -> str:
-    return url2pathname(urlsplit(text).path) if text.startswith("file:") else os.path.expanduser(text)
+    if not text.startswith("file:"):
+        return os.path.expanduser(text)
+    from urllib.request import url2pathname
+
+    return url2pathname(urlsplit(text).path)
 
 
 def fetch(place: str, target: Path, checksum: str | None) -> None:
@@ -71,6 +73,8 @@ class _Bar:
     """Our progress bar, with the interface that pooch expects."""
 
     def __init__(self, name: str) -> None:
+        from murd.progress import progress_bar
+
         self.total = 0
         self._bar = progress_bar()
         self._line = self._bar.add_task(f"Downloading {name}")

@@ -1,6 +1,7 @@
 """Running exported graphs through LiteRT, which starts in a fraction of TensorFlow's time."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Mapping
 from importlib.util import find_spec
@@ -9,21 +10,22 @@ import numpy as np
 
 from murd.errors import unknown
 from murd.quiet import silence
+from murd.threads import thread_count
 
 Function = Callable[..., np.ndarray]
 
 
 def use_litert(graphs: Mapping[str, bytes]) -> bool:
-    choice = os.environ.get("MURD_RUNTIME", "litert").lower()
+    choice = (os.environ.get("MURD_RUNTIME") or ("keras" if _has_gpu() else "litert")).lower()
     if choice not in ("litert", "keras"):
         raise unknown("MURD_RUNTIME", choice, ("litert", "keras"))
     return bool(graphs) and choice == "litert" and find_spec("ai_edge_litert") is not None
 
 
-def _threads() -> int:
-    wanted = os.environ.get("OMP_NUM_THREADS", "")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return int(wanted) if wanted.isdigit() and int(wanted) else min(cores, 8)
+def _has_gpu() -> bool:
+    """TensorFlow is asked only if it is loaded already: its import takes longer than a whole scan."""
+    tensorflow = sys.modules.get("tensorflow")
+    return tensorflow is not None and bool(tensorflow.config.list_physical_devices("GPU"))
 
 
 class Graph:
@@ -33,7 +35,7 @@ class Graph:
         with silence():
             from ai_edge_litert.interpreter import Interpreter
 
-            self._interpreter = Interpreter(model_content=content, num_threads=_threads())
+            self._interpreter = Interpreter(model_content=content, num_threads=thread_count())
         self._inputs = [d["index"] for d in sorted(self._interpreter.get_input_details(), key=lambda d: d["name"])]
         self._output = self._interpreter.get_output_details()[0]["index"]
         self._shapes: list[tuple[int, ...]] = []

@@ -1,11 +1,10 @@
 """registry.json: a zoo's list of models, each with a checksum and a location relative to the list."""
 
 import os
-import warnings
 from dataclasses import asdict, dataclass
 from pathlib import Path, PurePosixPath
 
-from murd.errors import MurdError, MurdWarning
+from murd.errors import MurdError, warn
 from murd.files import read_json, write_json
 from murd.store.cache import cache_folder, staging
 from murd.store.download import as_place, beside, fetch, is_url
@@ -64,7 +63,7 @@ def users_registry(refresh: bool) -> Registry | None:
         except MurdError as error:
             if not kept.exists():
                 raise
-            warnings.warn(f"{error} Using the list that was downloaded before.", MurdWarning, stacklevel=2)
+            warn(f"{error} Using the list that was downloaded before.")
     return Registry(place, read_listings(kept))
 
 

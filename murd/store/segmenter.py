@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from murd.imaging.levels import as_magnitude
 from murd.imaging.mask import brain_mask
 from murd.imaging.prepare import Corrected, correct
 from murd.imaging.read import Source, read_scan
@@ -14,7 +15,7 @@ from murd.store.zoo import locate
 
 def read_corrected(source: Source, mask: Source | None = None) -> Corrected:
     """Read a scan, find its brain unless `mask` is given, and remove its bias field."""
-    scan = read_scan(source)
+    scan = as_magnitude(read_scan(source))
     return correct(scan, brain_mask(scan, find_brain, mask))
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from murd.config import SLABBINGS, Slabbing
 from murd.imaging.grid import Regrid, smooth
 from murd.imaging.slices import Stack, slab_change
 
@@ -29,9 +30,16 @@ def test_a_wave_is_resampled_to_its_true_values_and_back():
 
 @pytest.mark.parametrize(("thick", "expected"), [(False, 0.5), (True, 0.0)])
 def test_overlapping_slabs_are_averaged_and_thick_slices_stay_apart(thick, expected):
-    voxels = np.zeros((7, 2, 2), np.float32)
-    voxels[3] = 1
+    voxels = np.full((7, 2, 2), 0.5, np.float32)
+    voxels[3] = 1.5
     stack = Stack(voxels, voxels > 0, thick)
     # Each slab gains its own middle slice. Slice 2 is in three slabs; only that of slice 3, weight 0.5, adds 1.
-    change = slab_change(stack, lambda slab: slab + slab[..., 1:2], (0.5, 0.25, 0.25))
+    change = slab_change(stack, lambda slab: slab + slab[..., 1:2] - 0.5, Slabbing((0.5, 0.25, 0.25)))
     assert change[2, 0, 0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("slices", [1, 6, 7])
+def test_every_slice_is_reached_at_a_stride_of_two(slices):
+    voxels = np.ones((slices, 3, 3), np.float32)
+    change = slab_change(Stack(voxels, voxels > 0, False), lambda slab: slab + 2, SLABBINGS["compact"])
+    np.testing.assert_allclose(change, 2)

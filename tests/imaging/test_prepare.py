@@ -34,7 +34,7 @@ def test_a_known_bias_field_is_removed_and_white_matter_is_one(make, scale):
 
 def test_thick_slices_are_not_resampled_through_the_plane():
     prepared = prepare(read_corrected(phantoms.brain(affine=np.diag([4, 0.5, 0.5, 1]))), 1.0)
-    box = prepared.corrected.data[prepared.corrected.box].shape
+    box = prepared.before.shape
     assert prepared.stack.thick
     assert prepared.stack.voxels.shape == (box[0], round(box[1] / 2), round(box[2] / 2))
 

@@ -73,7 +73,7 @@ def test_averaging_blends_and_then_gives_the_weights_back():
 
 def test_a_budget_in_minutes_follows_the_clock(tmp_path, monkeypatch):
     ticks = iter(range(10**6))
-    monkeypatch.setattr(loop, "time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
+    monkeypatch.setattr(loop, "time", type("Clock", (), {"monotonic": lambda: next(ticks), "perf_counter": float}))
     assert loop.fit(Line(), Budget(minutes=0.5), tmp_path, "same").step == 30
 
 

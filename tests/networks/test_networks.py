@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from murd.imaging.appearance import measure
+from murd.imaging.slices import Stack, slab_change
 from murd.networks.backend import keras
 from murd.networks.build import build_networks
 from murd.networks.compact import STYLE_SIZE
 
 RNG = np.random.default_rng(0)
-SLABS = RNG.random((1, 40, 40, 5), np.float32)
+SLABS = RNG.random((1, 40, 40, 10), np.float32)
 OWN, OTHER = RNG.standard_normal((2, 1, STYLE_SIZE), np.float32)
 
 
@@ -27,6 +28,14 @@ def test_a_scan_in_its_own_style_is_unchanged_whatever_the_weights(scrambled):
     np.testing.assert_array_equal(scrambled.translate(SLABS, OWN, OWN), SLABS)
 
 
+def test_inference_by_slabs_gives_what_training_sees(scrambled):
+    voxels = np.pad(np.moveaxis(SLABS[0], -1, 0) + 0.1, [(1, 1), (0, 0), (0, 0)])
+    trained = scrambled.translate(SLABS + 0.1, OWN, OTHER)[0] - (SLABS[0] + 0.1)
+    stack = Stack(voxels, voxels > 0, False)
+    applied = slab_change(stack, lambda slab: scrambled.translate_slab(slab, OWN, OTHER).numpy(), scrambled.slabbing)
+    np.testing.assert_allclose(np.moveaxis(applied[4:8], 0, -1), trained[..., 3:7], atol=0.01 * np.abs(trained).max())
+
+
 def test_a_voxel_cannot_affect_distant_ones(scrambled):
     changed = SLABS.copy()
     changed[0, 20, 20] += 1
@@ -38,12 +47,14 @@ def test_compact_keeps_to_its_budget_of_multiply_adds(scrambled):
     def cost(model):
         return sum(np.prod(layer.kernel.shape) for layer in model.layers if isinstance(layer, keras.layers.Conv2D))
 
-    assert cost(scrambled.content_encoder) + 2 * cost(scrambled.generator) <= 16_000
+    assert cost(scrambled.content_encoder) + 2 * cost(scrambled.generator) <= 16_000 * scrambled.slabbing.stride
 
 
 def test_keras_and_numpy_measure_alike(scrambled):
     core = np.ones((1, 1, 40, 40), np.float32)
-    np.testing.assert_allclose(scrambled.describe(SLABS[None], core), measure(SLABS[None], core, -1), atol=1e-3)
+    np.testing.assert_allclose(
+        scrambled.describe(SLABS[None], core), measure(SLABS[None, ..., 1:], core, -1), atol=1e-3
+    )
 
 
 def test_paper_has_about_14_million_parameters():

@@ -1,0 +1,64 @@
+"""A task that learns by gradient steps, on one device or on each replica of a `tf.distribute` strategy."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from murd.learning.task import Task
+from murd.networks.backend import keras, tf
+from murd.networks.base import Tensor
+
+_LARGEST_GRADIENT = 5.0
+
+
+class Descent(Task):
+    """`players` are groups of variables, such as a generator's and a discriminator's, each with its optimizer."""
+
+    paces: Sequence[float] = (1.0, 1.0)  # each player's share of the learning rate
+
+    def __init__(self, players: Sequence[Mapping[str, Any]], optimizers: Sequence[Any], averaging: float) -> None:
+        self._strategy = tf.distribute.get_strategy()
+        self._replicas = self._strategy.num_replicas_in_sync
+        self._trained = [[v for v in player.values() if v.trainable] for player in players]
+        for optimizer, variables in zip(optimizers, self._trained, strict=True):
+            optimizer.build(variables)
+        super().__init__({name: v for player in players for name, v in player.items()}, optimizers, averaging)
+        self._run = tf.function(self._step_on_replicas, autograph=False)
+
+    @abstractmethod
+    def replica_batch(self, number: int, step: int) -> Any:
+        """One replica's data. No two share a `number`; what must be alike on all of them goes by `step`."""
+
+    @abstractmethod
+    def learning_rate(self, step: int, progress: float) -> float: ...
+
+    @abstractmethod
+    def step(self, batch: Any) -> dict[str, Tensor]:
+        """Find the losses of one replica's batch, `descend` on them, and return them by name."""
+
+    def batch(self, step: int) -> list[Any]:
+        return [self.replica_batch(step * self._replicas + replica, step) for replica in range(self._replicas)]
+
+    def update(self, batch: list[Any], step: int, progress: float) -> dict[str, float]:
+        figures = self._run(batch, tf.constant(self.learning_rate(step, progress), tf.float32))
+        return {name: float(value) for name, value in figures.items()}
+
+    def descend(self, player: int, tape: Any, loss: Tensor) -> None:
+        variables = self._trained[player]
+        pairs = [(g, v) for g, v in zip(tape.gradient(loss, variables), variables, strict=True) if g is not None]
+        gradients = tf.clip_by_global_norm([gradient for gradient, _ in pairs], _LARGEST_GRADIENT)[0]
+        # The optimizer sums over replicas.
+        self.optimizers[player].apply([g / self._replicas for g in gradients], [variable for _, variable in pairs])
+
+    def _step_on_replicas(self, batches: list[Any], rate: Tensor) -> dict[str, Tensor]:
+        for optimizer, pace in zip(self.optimizers, self.paces, strict=False):
+            optimizer.learning_rate.assign(pace * rate)
+        spread = self._strategy.experimental_distribute_values_from_function(
+            lambda context: batches[context.replica_id_in_sync_group]
+        )
+        figures = self._strategy.run(tf.autograph.experimental.do_not_convert(lambda b: self.step(b)), (spread,))
+        return {name: self._strategy.reduce("MEAN", value, None) for name, value in figures.items()}
+
+
+def adam(beta1: float) -> Any:
+    return keras.optimizers.Adam(beta_1=beta1, beta_2=0.99)
