@@ -1,4 +1,4 @@
-"""Packages that only the `all` extra installs."""
+"""Packages that only an extra installs."""
 
 from importlib import import_module
 from types import ModuleType
@@ -6,10 +6,13 @@ from types import ModuleType
 from murd.errors import MurdError
 from murd.quiet import silence
 
+_SMALLEST_EXTRA = {"distributed": "study", "jinja2": "study", "openpyxl": "study", "dcm2niix": "dicom"}
+
 
 def import_extra(name: str) -> ModuleType:
     try:
         with silence():
             return import_module(name)
     except ImportError as error:
-        raise MurdError(f'This needs the package {name}. In the murd folder, run: pip install ".[all]"') from error
+        extra = _SMALLEST_EXTRA.get(name, "all")
+        raise MurdError(f'This needs the package {name}. In the murd folder, run: pip install ".[{extra}]"') from error

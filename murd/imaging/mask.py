@@ -26,14 +26,25 @@ def brain_mask(scan: Scan, segmenter: Segmenter, given: Source | None = None) ->
     voxel_ml = scan.spacing.prod() / 1000
     nonzero_ml = np.count_nonzero(nonzero) * voxel_ml
     if nonzero_ml < _SURELY_BRAIN_ML and not _runs_off_the_edge(nonzero):
-        return fill_holes(nonzero)
+        return _stripped(nonzero)
     found = segment_head(scan, segmenter)
     found_ml = np.count_nonzero(found & nonzero) * voxel_ml
     if nonzero_ml < _SURELY_HEAD_ML and found_ml > 0.75 * nonzero_ml:
-        return fill_holes(nonzero)  # a large or partly covered brain, already stripped
+        return _stripped(nonzero)  # a large or partly covered brain, already stripped
     if found_ml < _SMALLEST_BRAIN_ML:
         raise MurdError(f"Found no brain in {scan.name}. Check the scan and its voxel size, or give a mask.")
     return found
+
+
+def _stripped(nonzero: np.ndarray) -> np.ndarray:
+    """Without stray voxels in the background."""
+    box, mask = bounding_box(nonzero), np.zeros_like(nonzero)
+    labels, count = ndimage.label(nonzero[box])
+    if count > 1:
+        sizes = np.bincount(labels[::2, ::2, ::2].ravel(), minlength=count + 1)
+        sizes[0] = 0
+        mask[box] = (sizes >= 0.002 * sizes.max())[labels] & nonzero[box]
+    return fill_holes(mask if count > 1 else nonzero)
 
 
 def read_mask(source: Source, scan: Scan) -> np.ndarray:
@@ -58,7 +69,8 @@ def fill_holes(mask: np.ndarray) -> np.ndarray:
 
 
 def segment_head(scan: Scan, segmenter: Segmenter) -> np.ndarray:
-    data = np.maximum(scan.data, 0)
+    sample = scan.data[::5, ::5, ::5]
+    data = np.clip(scan.data, 0, 4 * np.percentile(sample[sample > 0], 99) if sample.max() > 0 else None)  # hot voxels
     view = Regrid.centred(data.shape, VIEW_SHAPE, VIEW_VOXEL_MM / scan.spacing, _head_centre(data, scan.spacing))
     logits = segmenter(normalise_view(view.forward(data, linear)))
     labels, count = ndimage.label(logits > 0)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,22 @@ import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from nibabel.spatialimages import SpatialImage
 
-from murd.errors import MurdError, first_line
+from murd.errors import MurdError, first_line, warn
 from murd.files import PathLike
+from murd.imaging.formats import IMAGE_SUFFIXES, check_size, is_dicom_series, open_image
+from murd.imaging.grid import reordered
 
 Source = PathLike | SpatialImage
-IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh", ".hdr")
-MAX_VOXELS = 2**31
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+
+
+@dataclass(frozen=True)
+class Original:
+    """An image as it was stored, without its voxels."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    header: Any
 
 
 @dataclass(frozen=True)
@@ -25,9 +35,9 @@ class Scan:
     """Voxels with axes closest to right, anterior, superior, whatever their order on disk."""
 
     name: str
-    data: np.ndarray
+    data: np.ndarray  # a series has a fourth axis
     affine: np.ndarray  # of `data`, in millimetres
-    original: Any  # the nibabel image, for its header
+    original: Original
     orientation: np.ndarray  # from the stored axes to those of `data`
 
     @property
@@ -42,22 +52,26 @@ def source_name(source: object) -> str:
     return str(source)
 
 
-def read_scan(source: Source) -> Scan:
-    """Read a 3D image as float32. Voxels that are not finite become zero."""
+def read_scan(source: Source, *, series: bool = False) -> Scan:
+    """Read a 3D image as float32; with `series`, a 4D one too. Voxels that are not finite become zero."""
     name = source_name(source)
-    image = _open(source)
-    shape = _volume_shape(image, name)
-    affine = _affine_in_mm(image, name)
-    try:
-        stored = np.asarray(image.dataobj, dtype=np.float32).reshape(shape)
-    except Exception as error:  # each format and compressor has its own exceptions
-        raise MurdError(f"{name} is truncated or damaged ({first_line(error)}). Copy or convert it again.") from error
+    with _open(source) as image:
+        shape = _shape(image, name, series)
+        affine = _affine_in_mm(image, name)
+        try:
+            stored = np.asarray(image.dataobj).reshape(shape, order="F")
+        except Exception as error:  # each format and compressor has its own exceptions
+            message = f"{name} is truncated or damaged ({first_line(error)}). Copy or convert it again."
+            raise MurdError(message) from error
     orientation = io_orientation(affine)
-    data = np.array(apply_orientation(stored, orientation), order="C")
-    data[~np.isfinite(data)] = 0
+    with np.errstate(over="ignore"):
+        data = reordered(apply_orientation(stored, orientation), np.float32)
+    if stored.dtype.kind == "f" and not (finite := np.isfinite(data)).all():
+        data[~finite] = 0
     if not data.any():
-        raise MurdError(f"{name} is empty: every voxel is zero or not a number.")
-    return Scan(name, data, affine @ inv_ornt_aff(orientation, shape), image, orientation)
+        raise MurdError(f"{name} is empty: every voxel is zero, not a number, or beyond the range of float32.")
+    original = Original(image.shape, image.affine, image.header)
+    return Scan(name, data, affine @ inv_ornt_aff(orientation, shape), original, orientation)
 
 
 def list_sources(sources: object) -> list[Source]:
@@ -65,64 +79,77 @@ def list_sources(sources: object) -> list[Source]:
     if isinstance(sources, SpatialImage):
         return [sources]
     if isinstance(sources, str | os.PathLike):
-        if not os.path.isdir(sources):
+        if not os.path.isdir(sources) or is_dicom_series(Path(sources)):
             return [sources]
-        files = sorted(Path(sources).iterdir())
-        found: list[Source] = [f for f in files if f.name.lower().endswith(IMAGE_SUFFIXES) and f.name[0] != "."]
+        found: list[Source] = [path for path in sorted(Path(sources).iterdir()) if is_scan(path)]
         if not found:
-            raise MurdError(f"The folder {sources} holds no scans ({', '.join(IMAGE_SUFFIXES)}).")
+            raise MurdError(f"The folder {sources} holds no scans ({', '.join(IMAGE_SUFFIXES)} or DICOM).")
         return found
     if isinstance(sources, np.ndarray | bytes) or not hasattr(sources, "__iter__"):
         raise _not_a_scan(sources)
     return [source for item in sources for source in list_sources(item)]
 
 
+def is_scan(path: Path) -> bool:
+    """Whether something found in a folder is meant as a scan."""
+    if path.name.startswith("."):
+        return False
+    return is_dicom_series(path) if path.is_dir() else path.name.lower().endswith(IMAGE_SUFFIXES)
+
+
 def _not_a_scan(source: object) -> MurdError:
     return MurdError(f"A scan is a file path or a nibabel image; received {type(source).__name__}.")
 
 
-def _open(source: Source) -> Any:
+def _open(source: Source) -> AbstractContextManager[Any]:
     if isinstance(source, SpatialImage):
-        return source
+        return nullcontext(source)
     if not isinstance(source, str | os.PathLike):
         raise _not_a_scan(source)
-    path = Path(source).expanduser()
-    if not path.exists():
-        raise MurdError(f"{source} does not exist. Check the path.")
-    if path.is_dir():
-        raise MurdError(f"{source} is a folder. Give one image file.")
-    try:
-        image = nib.load(path, mmap=False)
-    except Exception as error:  # as above
-        raise MurdError(f"{source} is not a readable NIfTI, Analyze or MGH image ({first_line(error)}).") from error
-    if not isinstance(image, SpatialImage):
-        raise MurdError(f"{source} holds a {type(image).__name__}, not a volume.")
-    return image
+    return open_image(Path(source).expanduser())
 
 
-def _volume_shape(image: Any, name: str) -> tuple[int, ...]:
+def _shape(image: Any, name: str, series: bool) -> tuple[int, ...]:
     shape = tuple(int(n) for n in image.shape)
-    size = "×".join(map(str, shape))
-    if math.prod(shape) > MAX_VOXELS:
-        raise MurdError(f"{name} claims {size} voxels, above the limit of {MAX_VOXELS:,}. Its header may be damaged.")
-    if math.prod(shape) <= 0:
-        raise MurdError(f"{name} is empty: its shape is {size}.")
+    check_size(shape, name)
+    size, volumes = "×".join(map(str, shape)), math.prod(shape[3:])
     if len(shape) < 3 or min(shape[:3]) < 2:
         raise MurdError(f"{name} is a 2D image ({size}). Give a 3D scan.")
-    if math.prod(shape[3:]) > 1:
+    if volumes > 1 and not series:
         raise MurdError(f"{name} is a 4D series ({size}). Give one 3D volume.")
     if image.get_data_dtype().kind not in "buif":
         raise MurdError(f"{name} holds colour or complex voxels. Give a magnitude image.")
-    return shape[:3]
+    return (*shape[:3], volumes) if volumes > 1 else shape[:3]
 
 
 def _affine_in_mm(image: Any, name: str) -> np.ndarray:
     if image.affine is None:
         raise MurdError(f"{name} has no affine, so its voxel size and orientation are unknown.")
     affine = np.array(image.affine, dtype=float)
-    if hasattr(image.header, "get_xyzt_units"):
+    if isinstance(image.header, nib.Nifti1Header):
+        affine = _settle_forms(affine, image.header, name)
         unit = nib.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) % 8)
         affine[:3] *= _MILLIMETRES.get(str(unit), 1.0)
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+    if not _usable(affine):
         raise MurdError(f"{name} has an affine with a zero or undefined voxel size. Repair its header.")
     return affine
+
+
+def _settle_forms(affine: np.ndarray, header: Any, name: str) -> np.ndarray:
+    """The sform, as in nibabel and FSL, unless only the qform is usable."""
+    try:
+        qform = header.get_qform(coded=True)[0]
+    except (ValueError, nib.spatialimages.HeaderDataError):
+        return affine
+    if qform is None or not header["sform_code"] or not _usable(qform):
+        return affine
+    if not _usable(affine):
+        return qform
+    sizes = [np.linalg.norm(form[:3, :3], axis=0) for form in (affine, qform)]
+    if not np.array_equal(io_orientation(affine), io_orientation(qform)) or not np.allclose(sizes[0], sizes[1], rtol=0.2):
+        warn(f"The qform and sform of {name} disagree on orientation or voxel size. The sform is used; both are kept.")
+    return affine
+
+
+def _usable(affine: np.ndarray) -> bool:
+    return bool(np.isfinite(affine).all() and np.linalg.matrix_rank(affine[:3, :3]) == 3)

@@ -1,14 +1,17 @@
 """Putting voxels back in a scan's own storage order and header, and on disk."""
 
-import gzip
+import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 from nibabel.orientations import apply_orientation, axcodes2ornt, inv_ornt_aff, ornt_transform
 
 from murd.errors import MurdError
-from murd.files import PathLike, refuse_overwrite, same_file, write_bytes
+from murd.files import PathLike, atomic, refuse_overwrite, same_file
+from murd.imaging.grid import reordered
 from murd.imaging.read import Scan
 
 _GEOMETRY_FIELDS = (
@@ -20,7 +23,9 @@ _GEOMETRY_FIELDS = (
 def like_scan(scan: Scan, data: np.ndarray) -> nib.Nifti1Image:
     """`data`, given on the grid of `scan.data`, with the input's shape, affine, qform and sform."""
     original = scan.original
-    stored = _storage_order(scan, data).reshape(original.shape)
+    stored = _storage_order(scan, data)
+    if stored.size == math.prod(original.shape):
+        stored = stored.reshape(original.shape)  # with any trailing axes of length 1
     if not isinstance(original.header, nib.Nifti1Header):
         image = nib.Nifti1Image(stored, original.affine)
         image.header.set_xyzt_units("mm")
@@ -39,7 +44,7 @@ def like_scan(scan: Scan, data: np.ndarray) -> nib.Nifti1Image:
 
 def on_other_grid(scan: Scan, data: np.ndarray, to_scan: np.ndarray) -> nib.Nifti1Image:
     """`data` in the scan's storage order and spaces. The matrix `to_scan` takes its voxels to those of `scan.data`."""
-    old, stored = like_scan(scan, scan.data), _storage_order(scan, data)
+    old, stored = like_scan(scan, np.zeros(scan.data.shape[:3], np.uint8)), _storage_order(scan, data)
     step = (
         inv_ornt_aff(scan.orientation, old.shape)
         @ to_scan
@@ -54,7 +59,8 @@ def on_other_grid(scan: Scan, data: np.ndarray, to_scan: np.ndarray) -> nib.Nift
 
 
 def _storage_order(scan: Scan, data: np.ndarray) -> np.ndarray:
-    return apply_orientation(data, ornt_transform(axcodes2ornt("RAS"), scan.orientation))
+    turned = apply_orientation(data, ornt_transform(axcodes2ornt("RAS"), scan.orientation))
+    return reordered(turned.T, data.dtype).T  # in the file's own order, which is quick to write
 
 
 def check_image_name(path: PathLike) -> None:
@@ -74,5 +80,7 @@ def check_outputs(outputs: Sequence[PathLike | None], inputs: Sequence[PathLike 
 
 def write_image(image: nib.Nifti1Image, path: PathLike) -> None:
     check_image_name(path)
-    content = image.to_bytes()
-    write_bytes(path, gzip.compress(content, 1, mtime=0) if str(path).lower().endswith(".gz") else content)
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        packed = str(path).lower().endswith(".gz")
+        with igzip.IGzipFile("", "wb", 1, file, mtime=0) if packed else nullcontext(file) as stream:
+            image.to_stream(stream)
