@@ -3,13 +3,14 @@
 import os
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import murd
-from murd.files import write_bytes, write_csv
+from murd.files import write_bytes
 from murd.store.folder import read_model
 from murd.store.zoo import locate
-from murd.study.table import Row, read_table
+from murd.study.table import Row, read_table, write_table
 
 ROOT = Path(__file__).resolve().parents[1]
 RUNS = ROOT / "runs" / "evaluation"
@@ -24,11 +25,7 @@ def scans(keep: Callable[[Row], object], contrast: str = "t1w") -> list[Row]:
 
 
 def as_table(rows: Sequence[Row], name: str) -> Path:
-    columns = ("path", "site", "subject", "mask", "tissues")
-    write_csv(
-        RUNS / f"{name}.csv", [{key: getattr(row, key) or "" for key in columns} | row.covariates for row in rows]
-    )
-    return RUNS / f"{name}.csv"
+    return write_table(RUNS / f"{name}.csv", [replace(row, split="") for row in rows])
 
 
 def short_model(name: str, sites: Sequence[str] = SITES, config: dict | None = None) -> murd.Harmonizer:

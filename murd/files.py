@@ -9,19 +9,20 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from murd.errors import MurdError, first_line
 
 PathLike = str | os.PathLike[str]
+_PARTIAL = ".partial-"
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch name for a file or folder, which takes the name `path` once the block succeeds."""
     final = Path(os.path.abspath(path))
-    scratch = final.with_name(f".partial-{uuid.uuid4().hex[:12]}")
+    scratch = final.with_name(f"{_PARTIAL}{uuid.uuid4().hex[:12]}")
     try:
         final.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
@@ -45,13 +46,21 @@ def _swap_folder(new: Path, final: Path) -> None:
     shutil.rmtree(old)
 
 
+def remove_partial_files(folder: Path, before: float) -> None:
+    """Clear what a killed run left. Files newer than the time `before` may be another run's, still in progress."""
+    for path in folder.rglob(f"{_PARTIAL}{'[0-9a-f]' * 12}"):
+        with suppress(OSError):
+            if path.stat().st_mtime < before:
+                path.unlink()
+
+
 def write_bytes(path: PathLike, content: bytes) -> None:
     with atomic(path) as scratch:
         scratch.write_bytes(content)
 
 
 def write_json(path: PathLike, content: object) -> None:
-    write_bytes(path, (json.dumps(_finite(content), indent=2, ensure_ascii=False) + "\n").encode())
+    write_bytes(path, (json.dumps(_finite(content), indent=2, ensure_ascii=False) + "\n").encode(errors="replace"))
 
 
 def _finite(content: object) -> object:
@@ -63,7 +72,7 @@ def _finite(content: object) -> object:
     return None if isinstance(content, float) and not math.isfinite(content) else content
 
 
-def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]]) -> None:
+def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]], columns: Sequence[str] = ()) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def cell(value: object) -> object:
@@ -72,10 +81,10 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]]) -> None:
         return f"{value:.7g}" if isinstance(value, float) else value
 
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
+    writer = csv.DictWriter(text, list(dict.fromkeys([*columns, *(name for row in rows for name in row)])))
     writer.writeheader()
     writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
-    write_bytes(path, text.getvalue().encode())
+    write_bytes(path, text.getvalue().encode(errors="replace"))
 
 
 def read_json(path: PathLike) -> dict:

@@ -1,19 +1,49 @@
 import os
-import warnings
+import subprocess
+import sys
 
 import pytest
 
-from murd import MurdWarning
-from murd.workers import run_all
+from murd import MurdError
+from murd.errors import warn
+from murd.threads import thread_count
+from murd.workers import Pool
 
 
-def test_reused_workers_follow_the_callers_folder(tmp_path, monkeypatch):
-    for name in ("first", "second"):
-        (tmp_path / name).mkdir()
-        monkeypatch.chdir(tmp_path / name)
-        assert run_all(os.getcwd, [()] * 4, "", 2, False)[0] == [os.getcwd()] * 4
+def test_workers_are_other_processes_with_one_thread_that_unpack_the_work_once(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "7")
+    calls, before = [], dict(os.environ)
+
+    def work(number):
+        calls.append(number)
+        warn("odd scan")
+        return os.getpid(), thread_count(), len(calls), number
+
+    with Pool(2) as pool:
+        results = pool.map(work, [(number,) for number in range(12)], "")
+    assert [number for *_, number in results] == list(range(12)) and pool.notes == ["odd scan"]
+    assert {threads for _, threads, *_ in results} == {1} and not calls and dict(os.environ) == before
+    for process in {pid for pid, *_ in results}:
+        counts = sorted(count for pid, _, count, _ in results if pid == process)
+        assert counts == list(range(1, len(counts) + 1))
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_warnings_come_back_once(workers):
-    assert run_all(warnings.warn, [("odd scan", MurdWarning)] * 3, "", workers, False)[1] == ["odd scan"]
+def test_a_script_needs_no_main_guard_and_a_job_that_kills_workers_fails_alone(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os, dask\nfrom murd.workers import Pool\nprint('start')\n"
+        "dask.config.set({'distributed.scheduler.allowed-failures': 1})\n"
+        "with Pool(2) as pool:\n"
+        "    done = dict(pool.attempt(lambda n: n or os._exit(1), [(1,), (2,), (0,)], ''))\n"
+        "print(done[0].result, done[1].result, done[2].error)\n"
+    )
+    output = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, check=True).stdout
+    assert output.startswith("start\n1 2 Every worker that took it died")
+
+
+def test_an_error_ends_map_and_bad_options_are_refused():
+    with Pool(1) as pool, pytest.raises(ZeroDivisionError):
+        pool.map(lambda n: 1 / n, [(1,), (0,)], "")
+    with pytest.raises(MurdError, match="either workers"):
+        Pool(2, "tcp://127.0.0.1:1")
+    with Pool(None, "nonsense://") as pool, pytest.raises(MurdError, match="Cannot reach a Dask scheduler"):
+        pool.map(abs, [(1,)], "")

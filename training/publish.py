@@ -4,10 +4,9 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
-from murd.files import write_csv
 from murd.store.folder import MANIFEST, StoredModel, sha256, write_model
 from murd.store.registry import Listing, enter
-from murd.study.table import read_table
+from murd.study.table import read_table, write_table
 
 DATA_TABLE = Path(os.environ["MURD_DATA"], "scans.csv")
 ZOO = Path(__file__).resolve().parents[1] / "zoo"
@@ -23,9 +22,7 @@ SCANNERS = {
 def site_table(folder: Path, contrast: str, sites: Collection[str], name: str = "scans.csv") -> Path:
     """Write the rows of some sites, with their splits, as a table of their own."""
     rows = [row for row in read_table(DATA_TABLE.resolve()).where("contrast", contrast).rows if row.site in sites]
-    columns = ("path", "site", "subject", "split", "contrast", "mask", "tissues")
-    write_csv(folder / name, [{key: getattr(row, key) or "" for key in columns} | row.covariates for row in rows])
-    return folder / name
+    return write_table(folder / name, rows)
 
 
 def publish(model: StoredModel, summary: str, bundled: bool = True) -> None:

@@ -175,7 +175,7 @@ def evaluate(
         feature_weights: A file of its weights, instead of a download.
         split: The table's rows to use, such as test or test,travel. The default is all.
         contrast: The table's contrast to use, if it has several.
-        workers: Processes to use. The default is one per core, up to 8.
+        workers: Processes to use. The default is one per core.
     """
     report = murd.evaluate(
         model, table, folder=out_dir, to=to, outputs={Path(outputs).resolve().name: outputs} if outputs else None,

@@ -10,6 +10,7 @@ from murd import metrics
 from murd.evaluation.summary import Measured
 from murd.metrics.tissue import TISSUES
 from murd.report.results import Estimate, Report
+from murd.study.numbers import decimal_mark, read_number
 
 _MOST_GROUPS = 5
 
@@ -41,7 +42,8 @@ def add_effects(report: Report, scans: Sequence[Measured], ignored: Collection[s
 
 def _effects(name: str, texts: list[str]) -> dict[str, np.ndarray]:
     """Each effect's label and its variable: numbers, or 1 and 0 for two groups with NaN for anyone else."""
-    numbers = np.array([_number(text) for text in texts])
+    mark = decimal_mark(texts, ";")
+    numbers = np.array([read_number(text, mark) for text in texts], float)
     if np.isfinite(numbers).all() and len(set(numbers)) > 2:
         return {f"{name} (r)": numbers} if len(numbers) >= 4 else {}
     spelling = {text.lower(): text for text in reversed(texts)}
@@ -55,13 +57,6 @@ def _effects(name: str, texts: list[str]) -> dict[str, np.ndarray]:
         )
         for level in levels[1:]
     }
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return math.nan
 
 
 def _size(values: np.ndarray, volumes: np.ndarray) -> Estimate:

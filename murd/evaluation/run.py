@@ -2,14 +2,13 @@
 
 import itertools
 import tempfile
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from murd.errors import MurdError, MurdWarning, check_whole, unknown
+from murd.errors import MurdError, unknown, warn
 from murd.evaluation import summary
 from murd.evaluation.biology import add_effects
 from murd.evaluation.cache import Cache
@@ -25,7 +24,7 @@ from murd.progress import track
 from murd.report.results import Report
 from murd.study.table import Table, read_table
 from murd.style import blend
-from murd.workers import run_all
+from murd.workers import Pool
 
 OUTPUTS = ("report.html", "metrics.json", "per_scan.csv")
 
@@ -58,7 +57,7 @@ def evaluate(
         feature_weights: A file of its weights, instead of a download.
         split: The table's rows to use. The default is all.
         contrast: The table's contrast to use, if it has several.
-        workers: Processes to use. The default is one per core, up to 8.
+        workers: Processes to use. The default is one per core.
         progress: Show progress bars in a terminal.
     """
     model = model if isinstance(model, Harmonizer) else load(model)
@@ -71,30 +70,29 @@ def evaluate(
         raise MurdError(f"The name {min(taken)!r} is taken by a built-in method. Give the outputs another.")
     models = {"murd": model} | {name: extra for name, extra in extras.items() if isinstance(extra, Harmonizer)}
     files = {name: Files(target, find_outputs(rows, x)) for name, x in extras.items() if not isinstance(x, Harmonizer)}
-    _check_options(rows, folder, workers)
+    pool = Pool(workers, None, progress)
+    _check_options(rows, folder)
     check_extractor(features, feature_weights)
 
     report = Report(f"{model.name}@{model.version}", target, [*BUILT_IN, *extras])
     report.figures = {method: {} for method in report.methods}
 
-    def each(work: Callable, jobs: Sequence[tuple], title: str) -> list:
-        results, notes = run_all(work, jobs, title, workers, progress)
-        report.notes += [note for note in notes if note not in report.notes]
-        return results
-
-    with tempfile.TemporaryDirectory(prefix="murd-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="murd-") as scratch, pool:
+        each = pool.map
         plan = Plan(
             target, model._engine.fluid_sign, Cache(Path(folder or scratch).expanduser() / "cache"), Path(scratch)
         )
         methods = _methods(rows, plan, models, each) | files
-        jobs = [(row, plan, {name: methods[name] for name in report.methods}) for row in rows.rows]
-        scans = list(map(Measured, rows.rows, each(measure_scan, jobs, "Harmonizing and segmenting")))
+        measure = partial(measure_scan, plan=plan, methods={name: methods[name] for name in report.methods})
+        jobs = [(row,) for row in rows.rows]
+        scans = list(map(Measured, rows.rows, each(measure, jobs, "Harmonizing and segmenting")))
         pairs = _travelling_pairs(scans)
         compared = each(
             measure_pair, [(a.versions, b.versions, plan) for a, b in pairs], "Comparing travelling subjects"
         )
         summary.add_pairs(report, [(pair[0].subject, figures) for pair, figures in zip(pairs, compared, strict=True)])
         _add_distances(report, scans, plan, partial(feature_extractor, features, weights=feature_weights), progress)
+    report.notes += pool.notes
     summary.add_looks(report, scans)
     summary.add_tissues(report, scans)
     summary.add_site_classifier(report, scans)
@@ -106,24 +104,21 @@ def evaluate(
     if folder is not None:
         _write(report, scans, Path(folder).expanduser())
     for note in report.notes:
-        warnings.warn(note, MurdWarning, stacklevel=2)
+        warn(note)
     return report
 
 
-def _check_options(table: Table, folder: PathLike | None, workers: int | None) -> None:
-    if workers is not None:
-        check_whole("workers", workers, 1)
+def _check_options(table: Table, folder: PathLike | None) -> None:
     for name in OUTPUTS if folder is not None else ():
         refuse_overwrite(Path(folder or "", name), [table.path])
-    for package in ("ants", "jinja2", "joblib", "sklearn"):
+    for package in ("ants", "jinja2", "distributed", "sklearn"):
         import_extra(package)
 
 
 def _methods(table: Table, plan: Plan, models: Mapping[str, Harmonizer], each: Callable) -> dict[str, Method]:
     """A site that a method does not know is described by the table's scans from it."""
     sites = {site: [i for i, row in enumerate(table.rows) if row.site == site] for site in table.values("site")}
-    jobs = [(row, plan, {name: m for name, m in models.items() if row.site not in m.sites}) for row in table.rows]
-    surveys = each(survey, jobs, "Correcting bias with N4")
+    surveys = each(partial(survey, plan=plan, models=models), [(row,) for row in table.rows], "Correcting bias with N4")
     profiles = {site: np.mean([surveys[i][0] for i in members], 0) for site, members in sites.items()}
     if plan.target not in profiles:
         profiles[plan.target] = models["murd"]._profile(plan.target)

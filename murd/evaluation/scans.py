@@ -17,8 +17,8 @@ from murd.imaging.ants_tools import n4
 from murd.imaging.grid import Regrid, linear
 from murd.imaging.read import read_scan
 from murd.imaging.registration import LEAST_CORRELATION, find_rigid, move
+from murd.imaging.slices import three_planes
 from murd.metrics.tissue import TISSUES
-from murd.report.comparison import three_planes
 from murd.store.segmenter import read_corrected
 from murd.study.table import Row
 from murd.style import Style
@@ -58,7 +58,8 @@ def survey(row: Row, plan: Plan, models: Mapping[str, Harmonizer]) -> tuple[np.n
     """What a scan adds to the description of its site: its histogram, and its style by each model."""
     case = open_case(row, plan.cache)
     values = case.after_n4[case.corrected.mask[case.corrected.box]]
-    return profile(values / np.percentile(values, 90)), {k: m._style_of(case.corrected) for k, m in models.items()}
+    styles = {name: model._style_of(case.corrected) for name, model in models.items() if row.site not in model.sites}
+    return profile(values / np.percentile(values, 90)), styles
 
 
 def measure_scan(row: Row, plan: Plan, methods: Mapping[str, Method]) -> dict[str, Version]:

@@ -6,14 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from murd.imaging.prepare import WHITE_MATTER, Corrected
+from murd.imaging.slices import three_planes
 
 _DIFFERENCE_LIMIT = 40  # % of white matter
-
-
-def three_planes(brain: np.ndarray) -> list[np.ndarray]:
-    """Axial, coronal and sagittal pictures through the ventricles of a brain's box, top row first."""
-    cuts = ((2, 0.56), (1, 0.5), (0, 0.42))
-    return [brain.take(round(fraction * (brain.shape[axis] - 1)), axis).T[::-1] for axis, fraction in cuts]
 
 
 def comparison_figure(corrected: Corrected, outputs: Mapping[str, np.ndarray], title: str) -> Figure:

@@ -13,10 +13,10 @@ from murd.files import write_bytes
 from murd.harmonizer import Harmonizer
 from murd.imaging.grid import Regrid
 from murd.imaging.read import list_sources
+from murd.imaging.slices import three_planes
 from murd.imaging.write import check_outputs, like_scan, write_image
 from murd.pictures import brightest
 from murd.progress import track
-from murd.report.comparison import three_planes
 from murd.store.segmenter import read_corrected
 from murd.style import Style, interpolate
 

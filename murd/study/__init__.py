@@ -1,1 +1,1 @@
-"""Many scans at once: the tables that list them."""
+"""Many scans at once: tables, folders and BIDS, harmonizing them all, and ComBat on their measures."""

@@ -1,0 +1,106 @@
+"""The commands for whole studies."""
+
+import sys
+from pathlib import Path
+
+import murd
+from murd.errors import MurdError
+
+_FAILURES_SHOWN = 20
+
+
+class ScansFailed(Exception):
+    """The command ran to its end, but some scans have no output."""
+
+
+def study(
+    scans: str,
+    out_dir: str,
+    *,
+    to: str | None = None,
+    reference: str | None = None,
+    model: str = "t1w",
+    source: str = "scan",
+    strength: float = 1.0,
+    seed: int | None = None,
+    grid: str = "input",
+    method: str = "murd",
+    split: str | None = None,
+    contrast: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> None:
+    """Harmonize every scan of a study. The same command again does only what is missing or has changed.
+
+    Args:
+        scans: A table with the columns path and site, a folder of scans, or a BIDS dataset.
+        out_dir: Receives the images, their sidecars and qc.html.
+        to: One of the model's sites, or a saved style (.json).
+        reference: Instead of --to, a scan or a folder of scans from any scanner.
+        model: A model's name, name@version, folder, .zip file or URL.
+        source: scan starts from each scan's own style; site, from its site's mean, which keeps more biology.
+        strength: From 0, which only corrects bias and scale, to 1.
+        seed: Draw one of the site's styles, instead of using its mean style.
+        grid: input, or model for the model's voxel size.
+        method: murd, or one without a network (histogram, nyul or whitestripe).
+        split: The table's rows to use. The default is all.
+        contrast: The table's or dataset's contrast to use.
+        workers: Processes on this machine. The default is one per core.
+        scheduler: Instead of --workers, the address of a Dask scheduler.
+    """
+    result = murd.harmonize_study(
+        scans, out_dir, to=to, reference=reference, model=model, source=source, strength=strength, seed=seed, grid=grid,
+        method=method, split=split, contrast=contrast, workers=workers, scheduler=scheduler,
+    )  # fmt: skip
+    for path, cause in list(result.failures.items())[:_FAILURES_SHOWN]:
+        print(f"murd: failed: {cause if str(path) in cause else f'{path}: {cause}'}", file=sys.stderr)
+    print(
+        f"{len(result.outputs) - len(result.reused)} harmonized, {len(result.reused)} already done, "
+        f"{len(result.failures)} failed; {len(result.doubtful)} doubtful. See {Path(out_dir, 'qc.html')}"
+    )
+    if result.failures:
+        raise ScansFailed
+
+
+def combat(
+    table: str,
+    out: str,
+    *,
+    site: str | None = None,
+    keep: str | None = None,
+    features: str | None = None,
+    reference: str | None = None,
+    fit_on: str | None = None,
+    save: str | None = None,
+    load: str | None = None,
+) -> None:
+    """Remove site effects from a table of measures, such as thicknesses or volumes, by ComBat.
+
+    Args:
+        table: A CSV, TSV or .xlsx with a row per scan.
+        out: The same table, with its measures harmonized.
+        site: The column of sites. The default is site.
+        keep: Covariates whose effects are to be kept, such as age,sex.
+        features: The columns to harmonize, such as 'lh_*,rh_*'. By default, all that look like measures.
+        reference: A site that stays as it is, and that the others move to.
+        fit_on: Fit on some rows only, such as group=control, and apply to all.
+        save: Also write the fit, as JSON.
+        load: Apply a saved fit, instead of fitting.
+    """
+    from murd.files import refuse_overwrite
+
+    refuse_overwrite(out, [load])
+    if save:
+        refuse_overwrite(save, [table, out])
+    if load is None:
+        fit = murd.combat(
+            table, out, site=site or "site", keep=keep or (), features=features, reference=reference, fit_on=fit_on
+        )
+    elif any((site, keep, features, reference, fit_on)):
+        raise MurdError(f"The fit {load} already says which columns to use and how. Give --load alone.")
+    else:
+        (fit := murd.CombatFit.load(load)).apply(table, out)
+    if save:
+        fit.save(save)
+    names = fit.features if len(fit.features) <= 8 else [*fit.features[:5], "...", *fit.features[-2:]]
+    print(f"Wrote {out}. Harmonized {len(fit.features)} columns over {len(fit.combat.sites)} sites: {', '.join(names)}")
