@@ -12,11 +12,26 @@ from murd.errors import MurdError, MurdWarning
 if TYPE_CHECKING:
     from murd.evaluation.run import evaluate
     from murd.harmonizer import Harmonizer, load
+    from murd.study.measures import CombatFit, combat
+    from murd.study.run import harmonize_study
     from murd.style import Style, blend, interpolate
     from murd.training import train
 
 __version__ = "0.1.0"
-__all__ = ["Harmonizer", "MurdError", "MurdWarning", "Style", "blend", "evaluate", "interpolate", "load", "train"]
+__all__ = [
+    "CombatFit",
+    "Harmonizer",
+    "MurdError",
+    "MurdWarning",
+    "Style",
+    "blend",
+    "combat",
+    "evaluate",
+    "harmonize_study",
+    "interpolate",
+    "load",
+    "train",
+]
 
 # Imported on first use, so that `import murd` and `murd --help` are instant.
 _HOMES = {
@@ -26,12 +41,15 @@ _HOMES = {
     "blend": "style",
     "interpolate": "style",
     "train": "training",
+    "harmonize_study": "study.run",
+    "combat": "study.measures",
+    "CombatFit": "study.measures",
     "evaluate": "evaluation.run",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("classical", "metrics"):
+    if name in ("classical", "dwi", "metrics"):
         return import_module(f"murd.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'murd' has no attribute {name!r}")

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import fibres
 import phantoms
 import pytest
 from hypothesis import settings
@@ -48,6 +49,12 @@ def two_sites(tmp_path_factory):
         lines.append(f"{seed}.nii.gz,{site},person-{seed}")
     (folder / "scans.csv").write_text("\n".join(lines))
     return folder / "scans.csv"
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    """A table of three simulated people's diffusion scans, on each of two scanners."""
+    return fibres.cohort(tmp_path_factory.mktemp("dwi"))
 
 
 @pytest.fixture

@@ -6,6 +6,8 @@ import shlex
 import shutil
 from pathlib import Path
 
+import fibres
+import numpy as np
 import phantoms
 import pytest
 
@@ -26,6 +28,10 @@ def workplace(model, tmp_path, monkeypatch):
     Path("scans.csv").write_text("\n".join(lines))
     shutil.copy("site-a/0.nii.gz", "scan.nii.gz")
     shutil.copy("site-b/2.nii.gz", "other.nii.gz")
+    fibres.cohort(Path())
+    numbers = np.random.default_rng(0).random((12, 3))
+    rows = [f"site-{'ab'[n % 2]},{a},{'FM'[n // 6]},control,{b},{c}" for n, (a, b, c) in enumerate(numbers)]
+    Path("measures.csv").write_text("\n".join(["site,age,sex,group,lh_a,lh_b", *rows]))
     model.save("lab-model")
     manifest = Path("lab-model/model.json")
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"name": "lab"}))

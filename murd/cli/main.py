@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import murd
-from murd.cli import commands, zoo
+from murd.cli import commands, dwi, studies, zoo
 from murd.cli.arguments import close_match, literal_arguments
 from murd.errors import MurdError, MurdWarning
 
@@ -17,12 +17,15 @@ COMMANDS: dict[str, Any] = {
     "train": commands.train,
     "finetune": commands.finetune,
     "evaluate": commands.evaluate,
+    "study": studies.study,
+    "combat": studies.combat,
+    "dwi": {"fit": dwi.fit, "apply": dwi.apply, "evaluate": dwi.evaluate},
     "zoo": {"list": zoo.list_models, "show": zoo.show, "pull": zoo.pull, "pack": zoo.pack, "verify": zoo.verify},
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 2 for a user's mistake."""
+    """Run a command. The exit status is 2 for a user's mistake, and 1 if some scans of a study failed."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():
@@ -32,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MurdError as error:
         print(f"murd: {error}", file=sys.stderr)
         return 2
+    except studies.ScansFailed:
+        return 1
     except KeyboardInterrupt:
         print("murd: interrupted. Run the same command to go on.", file=sys.stderr)
         return 130

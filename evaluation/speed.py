@@ -1,0 +1,235 @@
+"""Speed and memory, beside N4 + histogram matching, the `paper` networks and plain reading and writing.
+
+python evaluation/speed.py
+
+All are timed in this one run, on an otherwise idle machine. It writes the tables of docs/speed.md.
+"""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import psutil
+from nibabel.processing import resample_to_output
+from scipy import ndimage
+from shared import SITES, publish_table, scans
+
+import murd
+from murd.config import Config
+from murd.imaging.ants_tools import n4
+from murd.imaging.levels import as_magnitude
+from murd.imaging.mask import brain_mask
+from murd.imaging.prepare import Corrected, compose, correct
+from murd.imaging.read import read_scan
+from murd.imaging.slices import slab_change
+from murd.imaging.write import like_scan, write_image
+from murd.learning.budget import Budget
+from murd.learning.cohort import Entry
+from murd.store.segmenter import find_brain, read_corrected
+from murd.threads import core_count
+from murd.training import Cohort
+
+PAGE, SITE, MURD = "docs/speed.md", "philips-3t", [sys.executable, "-m", "murd"]
+CLASSICAL = """
+import sys, ants, nibabel as nib, numpy as np
+from skimage.exposure import match_histograms
+image, mask, reference = (nib.load(path) for path in sys.argv[1:4])
+data, brain, target = (np.asarray(one.dataobj, np.float32) for one in (image, mask, reference))
+spacing = [float(size) for size in image.header.get_zooms()]
+volumes = [ants.from_numpy(x, spacing=spacing) for x in (np.maximum(data, 1e-3 * data.max()), brain)]
+steps = {"iters": [50, 50, 30], "tol": 1e-4}
+data = ants.n4_bias_field_correction(*volumes, convergence=steps, spline_param=200).numpy()
+data[brain > 0] = match_histograms(data[brain > 0], target[target > 0])
+nib.Nifti1Image(data, image.affine).to_filename(sys.argv[4])
+"""
+FLOOR = """
+import sys, nibabel as nib, numpy as np
+image = nib.load(sys.argv[1])
+nib.Nifti1Image(np.asarray(image.dataobj, np.float32) * np.float32(1.001), image.affine).to_filename(sys.argv[2])
+"""
+Rows = list[list[str]]
+
+
+def process(command: Sequence[object], repeats: int = 1) -> tuple[float, float]:
+    """The median seconds of a whole process, and the peak GiB of it with its children."""
+    times, peak = [], 0
+    for _ in range(repeats):
+        start, running = time.perf_counter(), psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+        while running.poll() is None:
+            try:
+                peak = max(peak, sum(one.memory_info().rss for one in (running, *running.children(recursive=True))))
+                running.wait(0.02 if time.perf_counter() - start < 20 else 0.1)
+            except (psutil.Error, subprocess.TimeoutExpired):  # it has just ended, or has not ended yet
+                continue
+        if running.returncode:
+            raise SystemExit(f"{command} failed.")
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), peak / 2**30
+
+
+def timed(work: Callable[..., Any], *arguments: object) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(*arguments), time.perf_counter() - start
+
+
+def write_heads(folder: Path) -> tuple[Path, Path, Path]:
+    """A real head at 1 mm with its mask, and at 0.5 mm (interpolated)."""
+    row = scans(lambda row: row.path.name.startswith("IXI533"))[0]
+    head, mask = (resample_to_output(nib.load(path), 1, order=1) for path in (row.path, row.mask or ""))
+    data = np.asarray(head.dataobj, np.float32)
+    fine = nib.Nifti1Image(
+        ndimage.zoom(8 * data, 2, order=1).astype(np.int16), head.affine @ np.diag([0.5, 0.5, 0.5, 1])
+    )
+    paths = folder / "head.nii.gz", folder / "mask.nii.gz", folder / "fine.nii.gz"
+    for image, path in zip((nib.Nifti1Image((8 * data).astype(np.int16), head.affine), mask, fine), paths, strict=True):
+        image.to_filename(path)
+    return paths
+
+
+def commands(head: Path, mask: Path, fine: Path, folder: Path) -> Rows:
+    out, reference = folder / "out.nii.gz", scans(lambda row: row.site == SITE)[0].path
+    process([*MURD, "harmonize", head, out, "--to", SITE])  # fills the file cache
+    classical = process([sys.executable, "-c", CLASSICAL, head, mask, reference, out], 3)
+    floor = process([sys.executable, "-c", FLOOR, head, out], 5)
+    ours, large = (process([*MURD, "harmonize", scan, out, "--to", SITE], n) for scan, n in ((head, 7), (fine, 2)))
+    studies = {}
+    for count in (20, 200):
+        (folder / "study").mkdir(exist_ok=True)
+        for number in range(count):
+            shutil.copy(head, folder / "study" / f"{number}.nii.gz")
+        seconds, memory = process([*MURD, "study", folder / "study", folder / f"out{count}", "--to", SITE])
+        studies[count] = seconds / count, memory
+        shutil.rmtree(folder / f"out{count}")
+    nibabel = process([sys.executable, "-c", "import nibabel"], 9)
+    starts = {
+        "murd --help": [*MURD, "--help"],
+        "murd zoo list": [*MURD, "zoo", "list"],
+        "import murd": [sys.executable, "-c", "import murd"],
+    }
+    few, many = studies.values()
+    lines = [
+        ("Reading and writing with nibabel", floor, "The floor"),
+        ("ANTs N4 + histogram matching, mask given", classical, "The rival"),
+        ("`murd harmonize`, no mask", ours, f"{classical[0] / ours[0]:.1f}× faster than the rival"),
+        ("The same at 0.5 mm", large, f"{large[0] / ours[0]:.1f}× the time at 1 mm"),
+        ("`murd study`, per scan of 20", few, f"{classical[0] / few[0]:.1f}× the rival's rate"),
+        (
+            "`murd study`, per scan of 200",
+            many,
+            f"{classical[0] / many[0]:.1f}× the rival's rate; {many[0] / floor[0]:.1f}× the floor's time",
+        ),
+        ("`import nibabel`", nibabel, ""),
+        *(
+            (f"`{name}`", (cost := process(words, 9)), f"{cost[0] / nibabel[0]:.1f}× nibabel's time")
+            for name, words in starts.items()
+        ),
+    ]
+    return [
+        ["Whole process", "Seconds", "Peak GiB", "Ratio"],
+        *([n, f"{s:.2f}", f"{m:.2f}", r] for n, (s, m), r in lines),
+    ]
+
+
+def stages(model: murd.Harmonizer, head: Path, out: Path) -> tuple[dict[str, float], Corrected]:
+    seconds, style = {}, np.array(model.style(SITE).vector)
+    scan, seconds["Read"] = timed(lambda: as_magnitude(read_scan(head)))
+    mask, seconds["Mask"] = timed(brain_mask, scan, find_brain)
+    corrected, seconds["Bias field"] = timed(correct, scan, mask)
+    (prepared, own), seconds["Resample, measure"] = timed(model._examine, corrected)
+    change, seconds["Network, with aiming"] = timed(model._engine.change, prepared.stack, own, style)
+    result, seconds["Compose"] = timed(lambda: compose(corrected, prepared.changed(*change)))
+    seconds["Write"] = timed(lambda: write_image(like_scan(scan, result), out))[1]
+    return seconds, corrected
+
+
+def paper_seconds(model: murd.Harmonizer, corrected: Corrected) -> float:
+    """The published architecture on the same brain, with random weights."""
+    from murd.networks.build import build_networks
+    from murd.networks.export import as_function
+
+    networks, stack = build_networks("paper", 3, -1, 64), model._examine(corrected)[0].stack
+    function, shapes = networks.signatures()["translate"]
+    translate, style = as_function(function, shapes), np.zeros((1, shapes[1][1] or 0))
+    translate(stack.slabs(np.array([0]), networks.depth), style, style)
+    return timed(slab_change, stack, lambda slab: translate(slab, style, style), networks.slabbing)[1]
+
+
+def training(folder: Path) -> Rows:
+    from tensorflow.python.framework.ops import get_stats_for_node_def
+
+    from murd.learning.loop import fit
+    from murd.learning.murd_task import new_task
+    from murd.networks.backend import tf
+
+    config = Config()
+    chosen = [row for site in SITES for row in scans(lambda row: row.split == "train") if row.site == site][::4]
+    cohort = Cohort.prepare([Entry(row.path, row.site, row.mask) for row in chosen], config, 0, folder, False)
+    task = new_task(cohort.sites, cohort.training, cohort.validation, config, 0)
+    task.validate, task.draw = lambda: {"score": 0.0}, lambda path: None  # type: ignore[method-assign]
+    log = fit(task, Budget(steps=200), folder / "run", "", show_progress=False).log[2:]
+    step = (log[-1]["seconds"] - log[0]["seconds"]) / (log[-1]["step"] - log[0]["step"])
+    graphs = [task._run.get_concrete_function(task.batch(n), tf.constant(0.0)).graph for n in range(config.site_every)]
+    products = ("Conv2D", "Conv2DBackpropInput", "Conv2DBackpropFilter", "MatMul")
+    flops = [
+        get_stats_for_node_def(g, op.node_def, "flops").value or 0
+        for g in graphs
+        for op in g.get_operations()
+        if op.type in products
+    ]
+    matrix = np.ones((2048, 2048), np.float32)
+    peak = 2 * len(matrix) ** 3 / min(timed(np.matmul, matrix, matrix)[1] for _ in range(5))
+    wait = np.mean([row["input_wait"] for row in log[1:]]) / step
+    return [
+        ["Training step, ms", "Waiting for input, %", "GFLOP/s", "Matrix multiplication, GFLOP/s"],
+        [
+            f"{1000 * step:.0f}",
+            f"{100 * wait:.1f}",
+            f"{sum(flops) / len(graphs) / step / 1e9:.0f}",
+            f"{peak / 1e9:.0f}",
+        ],
+    ]
+
+
+def bias() -> Rows:
+    """Variation in the labelled white matter, and that of both tissues against their contrast."""
+    found: dict[str, list] = {"None": [], "ANTs N4": [], "murd": []}
+    for row in scans(lambda row: row.tissues and row.split == "test"):
+        corrected, labels = read_corrected(row.path), read_scan(row.tissues or "").data
+        versions = corrected.scan.data, n4(corrected.scan.data, corrected.mask, corrected.scan.spacing), corrected.data
+        for results, volume in zip(found.values(), versions, strict=True):
+            white, grey = (volume[(labels == tissue) & corrected.mask] for tissue in (3, 2))
+            results.append([white.std() / white.mean(), (white.std() + grey.std()) / (white.mean() - grey.mean())])
+    rows = [[name, *(f"{100 * value:.1f}" for value in np.mean(results, 0))] for name, results in found.items()]
+    return [["Bias correction", "White-matter variation, %", "Joint variation of grey and white, %"], *rows]
+
+
+def main() -> None:
+    print(f"{core_count()} cores, {platform.processor() or platform.machine()}")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, model = Path(scratch), murd.load()
+        head, mask, fine = write_heads(folder)
+        publish_table(PAGE, "commands", commands(head, mask, fine, folder), ["t1w"])
+        runs = [stages(model, head, folder / "out.nii.gz") for _ in range(5)]
+        seconds = {name: float(np.median([run[name] for run, _ in runs])) for name in runs[0][0]}
+        paper = paper_seconds(model, runs[0][1])
+        rows = [[name, f"{value:.2f}"] for name, value in seconds.items()]
+        rows.append(
+            ["The `paper` network instead", f"{paper:.1f} ({paper / seconds['Network, with aiming']:.0f}× as long)"]
+        )
+        publish_table(PAGE, "stages", [["Stage", "Seconds"], *rows], ["t1w"])
+        publish_table(PAGE, "training", training(folder), [])
+    publish_table(PAGE, "bias", bias(), [])
+
+
+if __name__ == "__main__":
+    main()

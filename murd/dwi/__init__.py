@@ -1,0 +1,11 @@
+"""Harmonizing diffusion MRI: the raw signal, or FA and MD maps. It needs the `all` extra.
+
+>>> harmonizer = murd.dwi.fit("dwi.csv", method="linear-rish", source="site-a", target="site-b")
+>>> harmonizer.apply("scan.nii.gz").save("out.nii.gz")
+"""
+
+from murd.dwi.evaluation.run import evaluate
+from murd.dwi.fitting import fit
+from murd.dwi.harmonizer import Harmonizer, Result, load
+
+__all__ = ["Harmonizer", "Result", "evaluate", "fit", "load"]

@@ -1,0 +1,130 @@
+"""Registration by ANTs, in world coordinates: between two visits of one person, and to a template."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
+
+from murd.dwi.gradients import nearest_rotation
+from murd.dwi.scans import Diffusion, Maps, Masked
+from murd.errors import MurdError, first_line, warn
+from murd.imaging.ants_tools import import_ants, own_temporary_files
+
+_ALIGNED = 0.25  # voxels; scans that move less than this were registered already, and are not resampled
+_LEAST_CORRELATION = 0.5
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The image that registration looks at."""
+
+    voxels: np.ndarray
+    affine: np.ndarray
+
+    @classmethod
+    def of(cls, maps: dict[str, np.ndarray], cover: np.ndarray, affine: np.ndarray) -> "Guide":
+        """From volumes of FA, MD or both. Tracts are bright and fluid is dark."""
+        parts = [volume if name == "FA" else 0.5 * np.exp(-volume) for name, volume in maps.items()]
+        return cls((cover * (0.1 + sum(parts))).astype(np.float32), affine)
+
+    @classmethod
+    def of_scan(cls, maps: Maps, names: list[str]) -> "Guide":
+        return cls.of({name: maps.volume(maps.values[name]) for name in names}, maps.mask, maps.scan.affine)
+
+    def for_ants(self) -> Any:
+        spacing = np.linalg.norm(self.affine[:3, :3], axis=0)
+        origin, direction = self.affine[:3, 3].tolist(), nearest_rotation(self.affine)
+        return import_ants().from_numpy(self.voxels, origin, spacing.tolist(), direction)
+
+
+def register(fixed: Guide, moving: Guide, kind: str) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The matrix from the fixed world to the moving one; for SyN also the warp before it, and that warp's inverse."""
+    ants = import_ants()
+    ants.config._random_seed = 1  # its public setter would also seed NumPy and limit threads for good
+    # Coarse levels need a few voxels along every axis.
+    shrink = [min(factor, max(min(fixed.voxels.shape) // 6, 1)) for factor in (4, 2, 1)]
+    levels = {"aff_iterations": (100, 40, 8), "aff_shrink_factors": tuple(shrink), "aff_smoothing_sigmas": (2, 1, 0)}
+    images = fixed.for_ants(), moving.for_ants()
+    with own_temporary_files():
+        try:
+            found = ants.registration(*images, "Rigid", **levels)
+            if kind != "Rigid":
+                found = ants.registration(*images, "Affine", found["fwdtransforms"], **levels)
+            if kind == "SyN":
+                steps = (30, 15, 4) if min(fixed.voxels.shape) >= 24 else (15, 4)
+                found = ants.registration(*images, "SyNOnly", found["fwdtransforms"], reg_iterations=steps)
+        except RuntimeError as error:
+            raise MurdError(f"ANTs cannot register it ({first_line(error)}). Check the scan and its mask.") from error
+        linear = ants.read_transform(found["fwdtransforms"][-1])
+        warps = [
+            ants.image_read(found[way][end]).numpy()
+            for way, end in (("fwdtransforms", 0), ("invtransforms", -1))
+            if kind == "SyN"
+        ]
+    turn, shift, centre = linear.parameters[:9].reshape(3, 3), linear.parameters[9:], linear.fixed_parameters
+    return from_matvec(turn, shift + centre - turn @ centre), warps
+
+
+def sample(volume: np.ndarray, places: np.ndarray, order: int = 1) -> np.ndarray:
+    """A volume's channels (its last axis) at voxel coordinates of shape (..., 3)."""
+    coordinates = np.moveaxis(places, -1, 0)
+    channels = [
+        ndimage.map_coordinates(c, coordinates, order=order, mode="nearest") for c in np.moveaxis(volume, -1, 0)
+    ]
+    return np.stack(channels, -1)
+
+
+def sample_rows(scan: Masked, rows: np.ndarray, places: np.ndarray, order: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Rows at other places, and how far each place is inside the mask. The background does not bleed in."""
+    nearest = ndimage.distance_transform_edt(~scan.mask, return_distances=False, return_indices=True)
+    cover = ndimage.map_coordinates(
+        scan.mask.astype(np.float32), np.moveaxis(places, -1, 0), order=1, mode="grid-constant"
+    )
+    return sample(scan.volume(rows)[tuple(nearest)], places, order), cover
+
+
+@dataclass(frozen=True)
+class Revisit:
+    """The way from one scan of a person to the grid of another."""
+
+    fixed: Masked
+    places: np.ndarray | None  # of the fixed mask's voxels in the moving scan; None if the two share their voxels
+    rotation: np.ndarray  # from the moving world to the fixed one
+    mask: np.ndarray  # where both have brain
+
+    @classmethod
+    def find(cls, fixed: Maps, moving: Maps) -> "Revisit":
+        names = [name for name in fixed.values if name in moving.values]
+        guides = Guide.of_scan(fixed, names), Guide.of_scan(moving, names)
+        try:
+            matrix, voxels = register(*guides, "Rigid")[0], np.argwhere(fixed.mask)
+        except MurdError as error:
+            raise MurdError(f"{moving.scan.name}: {error}") from error
+        places = apply_affine(np.linalg.inv(moving.scan.affine) @ matrix @ fixed.scan.affine, voxels)
+        same_grid = fixed.mask.shape == moving.mask.shape and np.allclose(
+            fixed.scan.affine, moving.scan.affine, atol=0.01
+        )
+        if same_grid and np.linalg.norm(places - voxels, axis=1).mean() < _ALIGNED:
+            return cls(fixed, None, np.eye(3), fixed.mask & moving.mask)
+        moved, cover = sample_rows(moving, guides[1].voxels[moving.mask, None], places)
+        shared = cover > 0.9
+        if shared.mean() < 0.1:
+            raise MurdError(f"{fixed.scan.name} and {moving.scan.name} hardly overlap. Check the subject and masks.")
+        if not np.corrcoef(moved[shared, 0], guides[0].voxels[fixed.mask][shared])[0, 1] > _LEAST_CORRELATION:
+            warn(f"{fixed.scan.name} and {moving.scan.name} align poorly. Check that they show one person.")
+        return cls(fixed, places[shared], nearest_rotation(matrix).T, fixed.volume(shared) > 0)
+
+    def carry(self, scan: Masked, rows: np.ndarray) -> np.ndarray:
+        """Rows of the moving scan, as rows of `mask`."""
+        if self.places is None:
+            return scan.volume(rows)[self.mask]
+        return sample_rows(scan, rows, self.places, order=3)[0]
+
+    def move(self, scan: Diffusion) -> Diffusion:
+        """The moving scan on the fixed grid, its gradients turned with it."""
+        data = np.zeros((*self.mask.shape, scan.scan.data.shape[3]), np.float32)
+        data[self.mask] = np.maximum(self.carry(scan, scan.scan.data[scan.mask]), 0)
+        moved = replace(self.fixed.scan, name=scan.scan.name, data=data)
+        return Diffusion(moved, self.mask, scan.gradients.rotated(self.rotation))

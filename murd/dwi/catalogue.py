@@ -1,0 +1,32 @@
+"""The methods by name. Those with networks import TensorFlow, so each is imported when it is asked for."""
+
+from importlib import import_module
+
+from murd.dwi.methods.base import Method
+from murd.errors import unknown
+
+METHODS = {
+    "linear-rish": "methods.rish.LinearRish",
+    "adaptive-rish": "methods.rish.AdaptiveRish",
+    "moments": "methods.rish.Moments",
+    "mica": "methods.mica.Mica",
+    "sh-interp": "methods.interpolation.ShInterpolation",
+    "shore-interp": "methods.interpolation.ShoreInterpolation",
+    "global-scaling": "methods.maps.GlobalScaling",
+    "voxel-scaling": "methods.maps.VoxelScaling",
+    "combat": "methods.maps.VoxelCombat",
+    "cyclic": "learned.cyclic.Cyclic",
+    "dual-gan": "learned.dual_gan.DualGan",
+    "known-operator": "learned.known_operator.KnownOperator",
+    "sh-1layer": "learned.sh_networks.OneLayer",
+    "sh-resnet": "learned.sh_networks.ShResNet",
+    "diqt": "learned.sh_networks.Diqt",
+}
+LEARNED = [name for name, home in METHODS.items() if home.startswith("learned.")]
+
+
+def find_method(name: str) -> type[Method]:
+    if name not in list(METHODS):
+        raise unknown("method", name, METHODS)
+    module, _, kind = METHODS[name].rpartition(".")
+    return getattr(import_module(f"murd.dwi.{module}"), kind)

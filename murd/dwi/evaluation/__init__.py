@@ -1,0 +1,1 @@
+"""Scoring a diffusion harmonizer, on travelling subjects and on groups."""

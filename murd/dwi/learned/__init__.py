@@ -1,0 +1,1 @@
+"""The diffusion harmonizers with networks. Importing any of them imports TensorFlow."""

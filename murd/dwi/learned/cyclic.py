@@ -1,0 +1,102 @@
+"""The cyclic network of Weninger et al., which learns from any share of paired subjects, from none to all."""
+
+from functools import partial
+
+import numpy as np
+
+from murd.dwi.learned.attenuation import Matched, discriminator, generator
+from murd.dwi.learned.base import Learned, Losses, Networks, PatchTask, brain_weights, with_signal
+from murd.dwi.learned.patches import draw_patches, patch_shape, store_pairs, store_singles
+from murd.dwi.learned.settings import Settings
+from murd.dwi.learned.volumes import CONTEXT, network_volume
+from murd.dwi.methods.base import Request, SignalMethod, Study
+from murd.dwi.protocol import as_signal
+from murd.dwi.scans import Diffusion, Maps
+from murd.learning import losses
+from murd.learning.descent import adam
+from murd.networks.backend import tf
+from murd.networks.base import Tensor
+
+_WEIGHTS = {"adversarial": 1.0, "cycle": 3.0, "identity": 1.5, "supervised": 5.0}
+
+
+class Cyclic(Learned, SignalMethod):
+    defaults = Settings("compact", 12, 8, 6, 4e-3), Settings("paper", 64, 40, 2, 1e-3)
+
+    @property
+    def matched(self) -> Matched:
+        return Matched.of(self.protocol, range(len(self.protocol.shells)))
+
+    def build(self) -> Networks:
+        return {"to_target": generator(self.matched, CONTEXT, self.settings, residual=False)}
+
+    def volume(self, scan: Diffusion | Maps, *_: object) -> np.ndarray:
+        scan = as_signal(scan)
+        own = self.protocol.match_all(scan.gradients, scan.scan.name)
+        return network_volume(scan, np.hstack(scan.attenuation) @ self.matched.conversion(own, self.matched.shells))
+
+    def task(self, study: Study, networks: Networks) -> PatchTask:
+        return CyclicTask(self, study, networks)
+
+    def attenuation(self, scan: Diffusion, request: Request) -> list[np.ndarray]:
+        own, change = scan.gradients.shells, self.change("to_target", scan, self.volume(scan), self.matched.channels)
+        result = np.hstack(scan.attenuation) + change @ self.matched.conversion(self.matched.shells, own)
+        return np.split(result, np.cumsum([len(shell.volumes) for shell in own])[:-1], 1)
+
+
+def is_supervised(step: int, share: float) -> bool:
+    """Paired steps are spread evenly: with one subject in 50, every 50th."""
+    return int((step + 1) * share + 1e-9) > int(step * share + 1e-9)
+
+
+class CyclicTask(PatchTask):
+    def __init__(self, method: Cyclic, study: Study, networks: Networks) -> None:
+        matched, settings, self._channels = method.matched, method.settings, method.matched.channels
+        self._makers = networks | {"to_source": method.build()["to_target"]}
+        self._judges = {f"is_{site}": discriminator(matched, CONTEXT, settings) for site in ("target", "source")}
+        super().__init__(settings, study.seed, [self._makers, self._judges], partial(adam, 0.5))
+        self._pairs = store_pairs(study, method.volume, self._channels)
+        self._share = len({source for source, _ in study.pairs}) / len(study.sources)
+        groups = [] if self._share == 1 else [study.sources, study.targets]
+        self._singles = [store_singles(study, rows, method.volume, self._channels, True) for rows in groups]
+        self._shape = patch_shape(settings, [*self._pairs, *(one for group in self._singles for one in group)])
+
+    def replica_batch(self, number: int, step: int) -> tuple[np.ndarray, np.ndarray]:
+        rng, paired = self.random(number), is_supervised(step, self._share)
+        groups = [self._pairs] if paired else self._singles
+        patches = np.concatenate([draw_patches(group, self._shape, self.settings.batch, rng) for group in groups])
+        return patches, np.array(paired, np.float32)
+
+    def step(self, batch: tuple[Tensor, Tensor]) -> Losses:
+        (source, target), paired, channels = tf.unstack(batch[0]), batch[1], self._channels
+        ways = (("target", "source", source, target), ("source", "target", target, source))
+
+        def make(site: str, volume: Tensor) -> Tensor:
+            return with_signal(volume, self._makers[f"to_{site}"](volume, training=True))
+
+        def judge(site: str, volume: Tensor) -> Tensor:
+            scores = self._judges[f"is_{site}"](volume)
+            return scores if self.settings.compact else tf.sigmoid(scores)
+
+        def error(made: Tensor, real: Tensor) -> Tensor:
+            """Half of L1 plus L2, since both directions count."""
+            terms = made[..., :channels], real[..., :channels], brain_weights(real, channels)
+            return 0.5 * (losses.mean_error(*terms) + losses.squared_error(*terms))
+
+        figures, made = dict.fromkeys(_WEIGHTS, 0.0), {}
+        with tf.GradientTape() as tape:
+            for site, home, start, real in ways:
+                made[site] = make(site, start)
+                figures["adversarial"] += losses.least_squares(judge(site, made[site]), real=True)
+                figures["cycle"] += error(make(home, made[site]), start)
+                figures["identity"] += error(make(site, real), real)
+                figures["supervised"] += paired * error(made[site], real)
+            total = sum(_WEIGHTS[name] * value for name, value in figures.items())
+        self.descend(0, tape, total)
+        with tf.GradientTape() as tape:
+            judged = sum(
+                losses.least_squares(judge(site, real), True) + losses.least_squares(judge(site, made[site]), False)
+                for site, _, _, real in ways
+            )
+        self.descend(1, tape, judged)
+        return figures | {"discriminator": judged}

@@ -1,0 +1,152 @@
+"""The dual GANs of Zhong et al. (2020), on FA and MD maps. They need no pairs. Each map has its own networks."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from murd.dwi.learned.base import Learned, Losses, Networks, PatchTask, brain_weights, with_signal
+from murd.dwi.learned.patches import draw_patches, patch_shape, store_singles
+from murd.dwi.learned.settings import PLANES, Settings
+from murd.dwi.learned.volumes import CONTEXT, network_volume
+from murd.dwi.methods.base import MapMethod, Request, Study
+from murd.dwi.scans import Diffusion, Maps
+from murd.learning import losses
+from murd.networks.backend import keras, tf
+from murd.networks.base import Tensor, convolve, leaky
+
+layers, ops = keras.layers, keras.ops
+_RECONSTRUCTION, _PENALTY = 20.0, 10.0
+_LEVELS = {"compact": 2, "paper": 4}
+
+
+class DualGan(Learned, MapMethod):
+    defaults = Settings("compact", 8, 16, 16, 4e-3, "axial"), Settings("paper", 64, 128, 1, 5e-5, "axial")
+
+    def build(self) -> Networks:
+        return {name: _unet(self.settings, bounded=name == "FA") for name in self.protocol.maps}
+
+    def task(self, study: Study, networks: Networks) -> PatchTask:
+        return DualGanTask(self, study, networks)
+
+    def volume(self, scan: Diffusion | Maps, *_: object) -> np.ndarray:
+        return network_volume(scan, np.column_stack([scan.maps.values[name] for name in self.protocol.maps]))
+
+    def values(self, maps: Maps, request: Request) -> dict[str, np.ndarray]:
+        return {
+            name: rows + self.change(name, maps, network_volume(maps, rows[:, None]), 1)[:, 0]
+            for name, rows in maps.values.items()
+        }
+
+
+def _extent(settings: Settings, size: int) -> tuple[int, ...]:
+    """A kernel or stride that stays within the slices of the chosen plane."""
+    return tuple(1 if axis == PLANES[settings.plane] else size for axis in range(3))
+
+
+def _unet(settings: Settings, bounded: bool) -> Any:
+    """It predicts a gain, and starts as the identity. On FA the gain acts on the odds, to stay within 0 to 1."""
+    volume = keras.Input((None, None, None, 1 + CONTEXT))
+    values, mask = volume[..., :1], volume[..., 1:2]
+    kernel, stride = _extent(settings, 3 if settings.compact else 5), _extent(settings, 2)
+
+    def finish(x: Tensor, name: str) -> Tensor:
+        return leaky(x) if settings.compact else layers.BatchNormalization(name=f"{name}_norm")(leaky(x))
+
+    skips = [volume if settings.compact else values]
+    for level in range(_LEVELS[settings.architecture]):
+        skips.append(
+            finish(convolve(skips[-1], settings.width * 2**level, f"down{level}", kernel, stride), f"down{level}")
+        )
+    x = skips.pop()
+    for level in reversed(range(len(skips))):
+        # A kernel as wide as the stride leaves no chequered pattern after brief training.
+        up = layers.Conv3DTranspose(
+            settings.width * 2 ** max(level - 1, 0),
+            stride if settings.compact else kernel,
+            stride,
+            "same",
+            name=f"up{level}",
+        )
+        x = ops.concatenate([finish(up(x), f"up{level}"), skips[level]], -1)
+    scaled = values * ops.exp(ops.tanh(0.2 * layers.Dense(1, kernel_initializer="zeros", name="gain")(x)))
+    return keras.Model(volume, mask * (scaled / (scaled + ops.relu(1 - values) + 1e-9) if bounded else scaled))
+
+
+def _critic(settings: Settings) -> Any:
+    """Markovian: it scores small patches, and the scores are averaged."""
+    volume = keras.Input((None, None, None, 1 + CONTEXT))
+    x, kernel = volume if settings.compact else volume[..., :1], _extent(settings, 3 if settings.compact else 5)
+    for level, stride in enumerate((1, 2) if settings.compact else (2, 2, 1)):
+        size = 1 if settings.compact and not level else kernel
+        x = leaky(
+            convolve(
+                x,
+                settings.width * (2 if settings.compact else 2**level),
+                f"conv{level}",
+                size,
+                _extent(settings, stride),
+                "he_normal",
+            )
+        )
+    return keras.Model(volume, ops.mean(layers.Dense(1, name="score")(x), (1, 2, 3, 4)))
+
+
+class DualGanTask(PatchTask):
+    def __init__(self, method: DualGan, study: Study, networks: Networks) -> None:
+        settings, self._names = method.settings, method.protocol.maps
+        self._makers = networks | {f"{name}_back": network for name, network in method.build().items()}
+        self._critics = {f"{name}_critic": _critic(settings) for name in self._makers}
+        super().__init__(
+            settings, study.seed, [self._makers, self._critics], partial(keras.optimizers.RMSprop, rho=0.95)
+        )
+        self.paces = (0.25, 1.0)  # a critic has to stay ahead
+        groups = study.sources, study.targets
+        self._singles = [store_singles(study, rows, method.volume, len(self._names), True) for rows in groups]
+        self._shape = patch_shape(settings, [*self._singles[0], *self._singles[1]], 2 ** _LEVELS[settings.architecture])
+        # A 3D patch holds as many voxels as a batch of slices.
+        self._count = max(settings.batch // 8, 1) if settings.plane == "3d" else settings.batch
+
+    def replica_batch(self, number: int, step: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = self.random(number)
+        patches = np.concatenate([draw_patches(group, self._shape, self._count, rng) for group in self._singles])
+        return patches, rng.random((self._count, 1, 1, 1, 1), np.float32)
+
+    def step(self, batch: tuple[Tensor, Tensor]) -> Losses:
+        patches, mixture, ways = *batch, []
+        for index, name in enumerate(self._names):
+            source, target = tf.unstack(
+                tf.concat([patches[..., index : index + 1], patches[..., len(self._names) :]], -1)
+            )
+            ways += [(name, f"{name}_back", source, target), (f"{name}_back", name, target, source)]
+
+        def make(name: str, volume: Tensor) -> Tensor:
+            return with_signal(volume, self._makers[name](volume, training=True))
+
+        def shown(volume: Tensor) -> Tensor:
+            # On a plain scale, the MD of fluid would drown a few percent of difference in tissue.
+            logs = tf.math.log(volume[..., :1] + 0.05) * volume[..., 1:2]
+            return with_signal(volume, logs) if self.settings.compact else volume
+
+        def judge(name: str, volume: Tensor) -> Tensor:
+            return self._critics[f"{name}_critic"](shown(volume))
+
+        figures, made = dict.fromkeys(("adversarial", "reconstruction", "distance", "penalty"), 0.0), {}
+        with tf.GradientTape() as tape:
+            for name, back, start, _ in ways:
+                made[name] = make(name, start)
+                figures["adversarial"] -= tf.reduce_mean(judge(name, made[name]))
+                returned = make(back, made[name])[..., :1]
+                figures["reconstruction"] += losses.mean_error(returned, start[..., :1], brain_weights(start, 1))
+            total = figures["adversarial"] + _RECONSTRUCTION * figures["reconstruction"]
+        self.descend(0, tape, total)
+        with tf.GradientTape() as tape:
+            for name, _, _, real in ways:
+                figures["distance"] += tf.reduce_mean(judge(name, real) - judge(name, made[name]))
+                between = mixture * shown(real) + (1 - mixture) * shown(made[name])
+                # A critic held to a slope of exactly 1 is slow to change its sign, and a brief run swings about.
+                critic = self._critics[f"{name}_critic"]
+                figures["penalty"] += losses.gradient_penalty(critic, between, one_sided=self.settings.compact)
+            total = _PENALTY * figures["penalty"] - figures["distance"]
+        self.descend(1, tape, total)
+        return figures

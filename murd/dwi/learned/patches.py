@@ -1,0 +1,95 @@
+"""Training data: each scan's network volume is prepared once, and then read from disk a patch at a time."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from murd.dwi.alignment import Revisit
+from murd.dwi.learned.settings import PLANES, Settings
+from murd.dwi.learned.volumes import padded, rescaled
+from murd.dwi.methods.base import Study
+from murd.dwi.protocol import as_signal
+from murd.dwi.scans import Diffusion, Maps, read_row
+from murd.imaging.grid import bounding_box
+from murd.imaging.read import Source
+from murd.progress import track
+from murd.study.table import Row
+
+# A scan, its tissue labels, and whether it is of the source site
+ToVolume = Callable[[Diffusion | Maps, Source | None, bool], np.ndarray]
+_CENTRES_KEPT = 4096
+
+
+@dataclass(frozen=True)
+class Stored:
+    """One volume, or the two of a pair, on one grid: shape (scan, x, y, z, channel)."""
+
+    file: Path
+    shape: tuple[int, ...]
+    centres: np.ndarray
+    subject: str
+
+    @classmethod
+    def of(cls, volumes: Sequence[np.ndarray], channels: int, subject: str, folder: Path) -> "Stored":
+        inside = volumes[0][..., channels] > 0
+        box = bounding_box(inside)
+        content = np.stack([volume[box] for volume in volumes]).astype(np.float32)
+        np.save(file := folder / f"{uuid.uuid4().hex}.npy", content)
+        centres = np.random.default_rng(0).choice(np.argwhere(inside[box]), _CENTRES_KEPT)
+        return cls(file, content.shape[1:4], centres, subject)
+
+
+def store_singles(study: Study, rows: Sequence[Row], to_volume: ToVolume, channels: int, source: bool) -> list[Stored]:
+    stored = []
+    for row in track(rows, "Preparing scans", study.progress):
+        scan = read_row(row)
+        volume = rescaled(to_volume(scan, row.tissues, source), channels, scan.scan.spacing, study.protocol.spacing)[0]
+        stored.append(Stored.of([volume], channels, row.subject, study.scratch))
+    return stored
+
+
+def store_pairs(study: Study, to_volume: ToVolume, channels: int) -> list[Stored]:
+    """Each travelling subject's source scan is registered to the target scan, and its gradients turn with it."""
+    stored = []
+    for i, j in track(study.pairs, "Registering pairs", study.progress):
+        rows = study.sources[i], study.targets[j]
+        source, target = (as_signal(read_row(row)) for row in rows)
+        # Interpolated as it will be when the method is applied, and only then registered.
+        source = source.at_voxel_size(np.minimum(source.scan.spacing, target.scan.spacing))
+        revisit = Revisit.find(target.maps, source.maps)
+        tissues = rows[1].tissues or (rows[0].tissues if revisit.places is None else None)
+        scans = revisit.move(source), replace(target, mask=revisit.mask)
+        volumes = [to_volume(scan, tissues, scan is scans[0]) for scan in scans]
+        stored.append(Stored.of(volumes, channels, rows[0].subject, study.scratch))
+    return stored
+
+
+def patch_shape(settings: Settings, stored: Sequence[Stored], multiple: int = 1) -> tuple[int, ...]:
+    """The settings' patch, shrunk to the smallest scan."""
+    sizes = np.minimum(np.min([one.shape for one in stored], 0), settings.patch)
+    sizes = np.maximum(sizes // multiple, 1) * multiple
+    return tuple(1 if axis == PLANES[settings.plane] else int(size) for axis, size in enumerate(sizes))
+
+
+def draw_patches(stored: Sequence[Stored], shape: Sequence[int], count: int, rng: np.random.Generator) -> np.ndarray:
+    """Shape (scan of the pair, patch, x, y, z, channel)."""
+    patches = []
+    for index in rng.integers(len(stored), size=count):
+        one = stored[index]
+        corner = np.clip(
+            rng.choice(one.centres) - np.array(shape) // 2, 0, np.maximum(np.subtract(one.shape, shape), 0)
+        )
+        box = tuple(slice(start, start + size) for start, size in zip(corner, shape, strict=True))
+        patches.append([padded(volume[box], shape) for volume in np.load(one.file, mmap_mode="r")])
+    return np.ascontiguousarray(np.swapaxes(patches, 0, 1))
+
+
+def hold_out(pairs: list[Stored]) -> tuple[list[Stored], list[Stored]]:
+    """With five or more people, the last one chooses the checkpoint."""
+    if len({pair.subject for pair in pairs}) < 5:
+        return pairs, pairs
+    last = pairs[-1].subject
+    return [pair for pair in pairs if pair.subject != last], [pair for pair in pairs if pair.subject == last]

@@ -1,0 +1,1 @@
+"""The harmonizers that need no network, and the interface that all share."""
