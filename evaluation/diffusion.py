@@ -16,12 +16,13 @@ from typing import Any
 
 import numpy as np
 from dwi_cohort import AGE_EFFECT, SEX_EFFECT, write_cohort
-from shared import RUNS, publish_table
+from shared import RUNS, process, publish_table
 
 import murd
 from murd.dwi import alignment, template
 from murd.dwi.catalogue import METHODS
 from murd.dwi.evaluation.pairs import ERROR, SHARPNESS, TURN
+from murd.dwi.methods.base import Request
 from murd.dwi.scans import read_labels, read_row
 from murd.evaluation.cache import Cache
 from murd.study.table import read_table, write_table
@@ -113,6 +114,23 @@ def cells(pairs: dict[str, Any], stage: str, with_share: bool) -> list[str]:
     return [*found, f"{pairs[SHARPNESS][stage]:.2f}"]
 
 
+def print_real_checks() -> None:
+    """LinearRISH from a site to itself, through the same scans and through different ones; and its cost."""
+    rows = [row for row in read_table(table_for("canon", "linear-rish")[0]).rows if row.site == "canon-v6.0"]
+    before = read_row(rows[2])
+    halves = [replace(rows[0], site="one"), replace(rows[1], site="other")]
+    for name, group in (("the same scans", rows[:2]), ("one scan against another", halves)):
+        table = write_table(FOLDER / "itself.csv", group)
+        fitted = murd.dwi.fit(table, source=group[0].site, target=group[1].site, workers=1)
+        change = fitted._harmonize(before, None, Request()).maps.values["FA"] - before.maps.values["FA"]
+        print(
+            f"A site to itself, {name}: FA changes by {np.abs(change).mean():.4f} a voxel, {change.mean():.4f} in all"
+        )
+    fit, out = FOLDER / "canon" / "linear-rish", FOLDER / "out.nii.gz"
+    seconds, memory = process([sys.executable, "-m", "murd", "dwi", "apply", fit, rows[2].path, out])
+    print(f"Applying linear-rish to a real scan takes {seconds:.0f} s and {memory:.2f} GiB")
+
+
 def main() -> None:
     warnings.filterwarnings("ignore", "This fit has")
     share_registrations()
@@ -140,6 +158,7 @@ def main() -> None:
             *cells(real, stage, False),
         ])  # fmt: skip
     publish_table("docs/diffusion.md", "diffusion", rows, [])
+    print_real_checks()
 
 
 if __name__ == "__main__":

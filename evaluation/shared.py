@@ -2,9 +2,14 @@
 
 import os
 import re
+import subprocess
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
+import psutil
 
 import murd
 from murd.files import write_bytes
@@ -51,3 +56,20 @@ def publish_table(page: str, name: str, rows: Sequence[Sequence[object]], models
 
 def weights_stamp(model: str) -> str:
     return read_model(locate(model)).digest()[:12]
+
+
+def process(command: Sequence[object], repeats: int = 1) -> tuple[float, float]:
+    """The median seconds of a whole process, and the peak GiB of it with its children."""
+    times, peak = [], 0
+    for _ in range(repeats):
+        start, running = time.perf_counter(), psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+        while running.poll() is None:
+            try:
+                peak = max(peak, sum(one.memory_info().rss for one in (running, *running.children(recursive=True))))
+                running.wait(0.02 if time.perf_counter() - start < 20 else 0.1)
+            except (psutil.Error, subprocess.TimeoutExpired):  # it has just ended, or has not ended yet
+                continue
+        if running.returncode:
+            raise SystemExit(f"{command} failed.")
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), peak / 2**30

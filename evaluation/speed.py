@@ -8,20 +8,18 @@ All are timed in this one run, on an otherwise idle machine. It writes the table
 import os
 import platform
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
-import psutil
 from nibabel.processing import resample_to_output
 from scipy import ndimage
-from shared import SITES, publish_table, scans
+from shared import SITES, process, publish_table, scans
 
 import murd
 from murd.config import Config
@@ -57,23 +55,6 @@ image = nib.load(sys.argv[1])
 nib.Nifti1Image(np.asarray(image.dataobj, np.float32) * np.float32(1.001), image.affine).to_filename(sys.argv[2])
 """
 Rows = list[list[str]]
-
-
-def process(command: Sequence[object], repeats: int = 1) -> tuple[float, float]:
-    """The median seconds of a whole process, and the peak GiB of it with its children."""
-    times, peak = [], 0
-    for _ in range(repeats):
-        start, running = time.perf_counter(), psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-        while running.poll() is None:
-            try:
-                peak = max(peak, sum(one.memory_info().rss for one in (running, *running.children(recursive=True))))
-                running.wait(0.02 if time.perf_counter() - start < 20 else 0.1)
-            except (psutil.Error, subprocess.TimeoutExpired):  # it has just ended, or has not ended yet
-                continue
-        if running.returncode:
-            raise SystemExit(f"{command} failed.")
-        times.append(time.perf_counter() - start)
-    return float(np.median(times)), peak / 2**30
 
 
 def timed(work: Callable[..., Any], *arguments: object) -> tuple[Any, float]:

@@ -27,9 +27,7 @@ _SHARES = {
     "coarse_noise": (1.5, 0.0),
 }
 _FALL, _RISE = np.array([_SHARES.get(name, (1, 1)) for name in MEASURES]).T
-_W = [0.0]
-_FINE, _COARSE = (list(MEASURES).index(name) for name in ("sharpness", "coarse_sharpness"))
-_MARGIN = np.zeros(13, np.float32)
+_SOFTENING = np.array([-0.25 * (name in ("sharpness", "coarse_sharpness")) for name in MEASURES])
 _LEAST, _MOST = np.array([_LEEWAY.get(name, (0, 0)) for name in MEASURES]).T
 
 
@@ -45,12 +43,13 @@ def aim(stack: Stack, own: np.ndarray, style: np.ndarray, change: Change, fluid_
 
     shift = (style - own)[:count]
     shift *= np.where(shift < 0, _FALL, _RISE)
-    shift += _MARGIN
+    # Noise adds to a style's measured sharpness, so a cleaner output would need steeper edges than the target has.
+    # The allowance fades with the change, to leave a scan in its own style alone.
+    shift += _SOFTENING * min(np.linalg.norm(shift), 1)
     request, goal, wanted = style.copy(), own[:count] + shift, appearance(before) + shift
     request[:count] = goal
     for _ in range(_TRIALS):
         missing = wanted - appearance(before + np.stack([change(block, request, slices)[slices] for block in blocks]))
-        missing[_FINE] += _W[0] * (missing[_COARSE] - missing[_FINE])
         request[:count] = np.clip(request[:count] + missing, goal + _LEAST, goal + _MOST)
     return request
 

@@ -28,7 +28,7 @@ RECIPES: dict[str, dict] = {
     "t1w-oasis": {
         "parent": "t1w@1",
         "sites": ("siemens-1.5t",),
-        "steps": 1000,
+        "steps": 800,
         "licence": "CC-BY-NC-SA-4.0",
         "data": "OASIS-1",
         "summary": "t1w, fine-tuned to add siemens-1.5t",

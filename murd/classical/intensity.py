@@ -6,7 +6,6 @@ Each takes a bias-corrected scan's brain voxels and the `profile` of a target, a
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
 PERCENTILES = np.array([0.01, 0.1, 0.5, *range(1, 100), 99.5, 99.9, 99.99])
 _NYUL_LANDMARKS = np.isin(PERCENTILES, [1, *range(10, 100, 10), 99])
@@ -54,9 +53,11 @@ def _through(values: np.ndarray, landmarks: np.ndarray, goals: np.ndarray) -> np
 
 
 def _stripe(values: np.ndarray, fluid_sign: int) -> tuple[float, float]:
+    from scipy import ndimage
+
     counts, edges = np.histogram(values, 400, (0, np.percentile(values, 99.5) * 1.1))
     density = ndimage.gaussian_filter1d(counts.astype(float), 5, mode="constant")
-    # Not scipy.signal.find_peaks: importing it would slow every command by a second or more.
+    # Not scipy.signal.find_peaks: importing it takes a second or more.
     peaks = np.flatnonzero((density == ndimage.maximum_filter1d(density, 3)) & (density >= 0.25 * density.max()))
     # White matter is the last tall peak of a T1w histogram, and the tallest of a T2w one.
     peak = peaks[-1] if fluid_sign < 0 else density.argmax()

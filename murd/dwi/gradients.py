@@ -128,8 +128,10 @@ def _read_numbers(path: Path) -> np.ndarray:
     # A comma between digits is a decimal mark if something else separates the numbers.
     if "." not in text and any(re.search(r"\d[ \t;]+[-\d]", line) for line in lines):
         lines = [re.sub(r"(?<=\d),(?=\d)", ".", line) for line in lines]
+    if not any(lines):
+        raise MurdError(f"{path} is empty.")
     try:
         rows = [[float(word) for word in re.split(r"[\s,;]+", line)] for line in lines if line]
-        return np.array(rows, float).reshape(len(rows), -1)
+        return np.array(rows, float)
     except ValueError as error:
         raise MurdError(f"{path} is not a table of numbers with rows of one length ({first_line(error)}).") from error

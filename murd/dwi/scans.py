@@ -13,6 +13,7 @@ from murd.dwi.harmonics import highest_order
 from murd.errors import MurdError
 from murd.extras import import_extra
 from murd.files import PathLike
+from murd.imaging.components import largest_part
 from murd.imaging.grid import Regrid, linear
 from murd.imaging.mask import fill_holes, read_mask
 from murd.imaging.read import Scan, Source, read_scan, source_name
@@ -140,10 +141,10 @@ def _find_brain(b0: np.ndarray, scan: Scan) -> np.ndarray:
     if not (b0 > 0).any() or (np.mean(b0 > 0) < 0.6 and np.percentile(b0[b0 > 0], 10) > 0.25 * np.median(b0[b0 > 0])):
         return b0 > 0  # already stripped
     capped = np.minimum(b0, np.median(b0[b0 >= b0.mean()]))
-    labels, count = ndimage.label(import_extra("dipy.segment.mask").median_otsu(capped, median_radius=2, numpass=1)[1])
-    if not count:
+    found = import_extra("dipy.segment.mask").median_otsu(capped, median_radius=2, numpass=1)[1]
+    if not found.any():
         raise MurdError(f"Found no brain in {scan.name}. Give a mask.")
-    return fill_holes(labels == 1 + np.bincount(labels.ravel())[1:].argmax())
+    return fill_holes(largest_part(found))
 
 
 def _read_map(scan: Scan, mask: Source | None) -> Maps:
@@ -164,12 +165,10 @@ def _checked(mask: np.ndarray, scan: Scan) -> np.ndarray:
     return mask
 
 
-def tissues_from_maps(maps: Maps) -> np.ndarray:
-    """Per voxel: 1 for fluid, 2 for grey matter and 3 for white."""
-    labels = np.where(maps.values["FA"] > 0.25, 3, 2) if "FA" in maps.values else np.full(len(maps.rows()), 3)
-    return (
-        np.where(maps.values["MD"] > 1.6 * np.median(maps.values["MD"]), 1, labels) if "MD" in maps.values else labels
-    )
+def tissues_from_maps(maps: dict[str, np.ndarray]) -> np.ndarray:
+    """Per voxel: 1 for fluid, 2 for grey matter and 3 for white. Without FA, all tissue counts as white."""
+    labels = np.where(maps["FA"] > 0.25, 3, 2) if "FA" in maps else np.full(len(maps["MD"]), 3)
+    return np.where(maps["MD"] > 1.6 * np.median(maps["MD"]), 1, labels) if "MD" in maps else labels
 
 
 def read_labels(source: Source, on: Masked) -> np.ndarray:

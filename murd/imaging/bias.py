@@ -8,7 +8,6 @@ of CSF has no say.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from murd.imaging.grid import Box, apply_matrices, axis_matrix, gaussian
 
@@ -98,15 +97,18 @@ def _places(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return low, place - low
 
 
-def _histogram(logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _density(logs: np.ndarray, weights: np.ndarray, blur: float) -> np.ndarray:
+    """The weighted histogram, smoothed."""
     (low, beyond), weights = _places(logs), weights * (np.abs(logs) < _REACH)
     upper = weights * beyond
-    return np.bincount(low, weights - upper, len(_CENTRES)) + np.bincount(low + 1, upper, len(_CENTRES))
+    counts = np.bincount(low, weights - upper, len(_CENTRES)) + np.bincount(low + 1, upper, len(_CENTRES))
+    reach = round(4 * blur / _BIN)
+    return np.convolve(counts, np.exp(-0.5 * (np.arange(-reach, reach + 1) * _BIN / blur) ** 2), "same")
 
 
 def _pull_to_peaks(logs: np.ndarray, weights: np.ndarray, blur: float) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's mean-shift step towards its histogram peak, and the histogram's relative height there."""
-    density = ndimage.gaussian_filter1d(_histogram(logs, weights), blur / _BIN)
+    density = _density(logs, weights, blur)
     pull = blur**2 * np.gradient(density, _BIN) / (density + 1e-3 * density.max())
     low, beyond = _places(logs)
     height = density / density.max()
@@ -114,7 +116,7 @@ def _pull_to_peaks(logs: np.ndarray, weights: np.ndarray, blur: float) -> tuple[
 
 
 def _tallest_peak(logs: np.ndarray, weights: np.ndarray) -> float:
-    density = ndimage.gaussian_filter1d(_histogram(logs, weights), 0.025 / _BIN)
+    density = _density(logs, weights, 0.025)
     near = np.abs(_CENTRES - _CENTRES[density.argmax()]) < 0.1
     return float(np.average(_CENTRES[near], weights=(density[near] / density.max()) ** 8))
 

@@ -18,6 +18,7 @@ from murd.errors import MurdError, first_line
 from murd.extras import import_extra
 
 IMAGE_SUFFIXES = (".nii.gz", ".nii", ".mgz", ".mgh", ".hdr.gz", ".hdr", ".nrrd", ".nhdr")
+_TWO_FILES = (((".hdr", ".hdr.gz"), (".img", ".img.gz")), ((".nhdr",), (".raw", ".raw.gz")))
 MAX_VOXELS = 2**31
 _BEST_COMPRESSION = 1032  # that deflate can reach
 _NRRD_SPACES = {"right": 1, "left": -1, "anterior": 1, "posterior": -1, "superior": 1, "inferior": -1}
@@ -32,16 +33,17 @@ def image_stem(path: Path) -> str:
 
 
 def files_of(path: Path) -> list[Path]:
-    """Every file that holds part of the scan."""
+    """Every file that holds part of the scan, the header first."""
     if path.is_dir():
         return sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
-    if path.name.lower().endswith((".hdr", ".img", ".hdr.gz", ".img.gz", ".nhdr")):
-        endings = (
-            (".nhdr", ".raw", ".raw.gz") if path.suffix.lower() == ".nhdr" else (".hdr", ".hdr.gz", ".img", ".img.gz")
-        )
-        names = [(image_stem(path) + ending).lower() for ending in endings]
-        found = [file for file in path.parent.iterdir() if file.name.lower() in names]
-        return sorted(found, key=lambda file: names.index(file.name.lower()))
+    stem = image_stem(path)
+    for parts in _TWO_FILES:
+        if path.name[len(stem) :].lower() in (*parts[0], *parts[1]):
+            names = [
+                [stem + case(ending) for ending in endings for case in (str.lower, str.upper)] for endings in parts
+            ]
+            found = [next(filter(Path.is_file, map(path.with_name, choices)), None) for choices in names]
+            return list(filter(None, found)) or [path]
     return [path]
 
 
@@ -93,8 +95,7 @@ def _open(path: Path, stack: ExitStack) -> Any:
         raise MurdError(f"{path} is not a readable NIfTI, Analyze, MGH or NRRD image. Check or convert it.")
     files = {"image": path}
     if "header" in dict(kind.files_types):
-        data = [file for file in files_of(path) if ".img" in file.name[len(image_stem(file)) :].lower()]
-        if not data:
+        if not (data := files_of(path)[1:]):
             raise MurdError(f"{path} is only a header, and {image_stem(path)}.img is not beside it.")
         files = {"header": path, "image": data[0]}
     holders = {part: FileHolder(fileobj=stack.enter_context(_stream(file))) for part, file in files.items()}
@@ -103,11 +104,20 @@ def _open(path: Path, stack: ExitStack) -> Any:
     if kind is nib.MGHImage:  # nibabel seeks to this format's footer, so the size is checked first
         with _stream(path) as stream:
             check_size(tuple(np.frombuffer(stream.read(20), ">i4")[1:].tolist()), path)
+    stack.push(lambda failed, *_: None if failed else _check_sum(holders["image"].fileobj, path))
     image = kind.from_file_map(holders, mmap=False)
     shape = tuple(map(int, image.shape))
     check_size(shape, path)
     _check_length(files["image"], math.prod(shape) * image.get_data_dtype().itemsize)
     return image
+
+
+def _check_sum(stream: Any, path: Path) -> None:
+    """A packed file's checksum lies after the voxels, and is only tested when a read gets there."""
+    try:
+        stream.read(2**16)
+    except Exception as error:  # as above
+        raise MurdError(f"{path} is truncated or damaged ({first_line(error)}). Copy or convert it again.") from error
 
 
 def _check_length(path: Path, claimed: int) -> None:

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
 from murd.errors import MurdError
+from murd.imaging.components import label, largest_part
 from murd.imaging.grid import Regrid, bounding_box, linear
 from murd.imaging.read import Scan, Source, read_scan
 
@@ -39,8 +39,8 @@ def brain_mask(scan: Scan, segmenter: Segmenter, given: Source | None = None) ->
 def _stripped(nonzero: np.ndarray) -> np.ndarray:
     """Without stray voxels in the background."""
     box, mask = bounding_box(nonzero), np.zeros_like(nonzero)
-    labels, count = ndimage.label(nonzero[box])
-    if count > 1:
+    labels = label(nonzero[box])
+    if (count := labels.max()) > 1:
         sizes = np.bincount(labels[::2, ::2, ::2].ravel(), minlength=count + 1)
         sizes[0] = 0
         mask[box] = (sizes >= 0.002 * sizes.max())[labels] & nonzero[box]
@@ -53,6 +53,8 @@ def read_mask(source: Source, scan: Scan) -> np.ndarray:
     probabilities = given.data.max() <= 1
     mask = given.data > (given.data.max() / 2 if probabilities else 0)
     if mask.shape != scan.data.shape or not np.allclose(given.affine, scan.affine, atol=0.01):
+        from scipy import ndimage
+
         to_mask = np.linalg.inv(given.affine) @ scan.affine
         mask = ndimage.affine_transform(mask.astype(np.float32), to_mask, output_shape=scan.data.shape, order=1) > 0.5
     if not (scan.data[mask] > 0).any():
@@ -62,7 +64,7 @@ def read_mask(source: Source, scan: Scan) -> np.ndarray:
 
 def fill_holes(mask: np.ndarray) -> np.ndarray:
     box = bounding_box(mask)
-    labels = ndimage.label(np.pad(~mask[box], 1, constant_values=True))[0]
+    labels = label(np.pad(~mask[box], 1, constant_values=True))
     filled = np.zeros_like(mask)
     filled[box] = labels[1:-1, 1:-1, 1:-1] != labels[0, 0, 0]
     return filled
@@ -73,10 +75,9 @@ def segment_head(scan: Scan, segmenter: Segmenter) -> np.ndarray:
     data = np.clip(scan.data, 0, 4 * np.percentile(sample[sample > 0], 99) if sample.max() > 0 else None)  # hot voxels
     view = Regrid.centred(data.shape, VIEW_SHAPE, VIEW_VOXEL_MM / scan.spacing, _head_centre(data, scan.spacing))
     logits = segmenter(normalise_view(view.forward(data, linear)))
-    labels, count = ndimage.label(logits > 0)
-    if count == 0:
+    if not (logits > 0).any():
         return np.zeros(data.shape, bool)
-    brain = fill_holes(labels == 1 + np.bincount(labels.ravel())[1:].argmax())
+    brain = fill_holes(largest_part(logits > 0))
     # Interpolating the logits, not the labels, gives an edge finer than the view's voxels.
     return view.back(np.where(brain, 1, -1) * np.minimum(np.abs(logits), 4), linear) > 0
 
@@ -96,7 +97,7 @@ def _head_centre(data: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     areas = tissue.sum((0, 1))
     top = np.flatnonzero(areas >= 0.1 * areas.max())[-1]
     tissue[:, :, : max(top - int(160 / (strides[2] * spacing[2])), 0)] = False
-    return np.array(ndimage.center_of_mass(tissue)) * strides
+    return np.argwhere(tissue).mean(0) * strides
 
 
 def _runs_off_the_edge(nonzero: np.ndarray) -> bool:

@@ -146,7 +146,9 @@ def _settle_forms(affine: np.ndarray, header: Any, name: str) -> np.ndarray:
     if not _usable(affine):
         return qform
     sizes = [np.linalg.norm(form[:3, :3], axis=0) for form in (affine, qform)]
-    if not np.array_equal(io_orientation(affine), io_orientation(qform)) or not np.allclose(sizes[0], sizes[1], rtol=0.2):
+    if not np.array_equal(io_orientation(affine), io_orientation(qform)) or not np.allclose(
+        sizes[0], sizes[1], rtol=0.2
+    ):
         warn(f"The qform and sform of {name} disagree on orientation or voxel size. The sform is used; both are kept.")
     return affine
 

@@ -29,14 +29,13 @@ def least_squares(logits: Tensor, real: bool) -> Tensor:
     return tf.reduce_mean((logits - float(real)) ** 2)
 
 
-def gradient_penalty(judge: Callable[[Tensor], Tensor], between: Tensor, one_sided: bool) -> Tensor:
-    """WGAN-GP (Gulrajani et al., 2017): between real and made images, a critic's slope is 1, or at most 1."""
+def gradient_penalty(judge: Callable[[Tensor], Tensor], between: Tensor, slope: float) -> Tensor:
+    """WGAN-GP (Gulrajani et al., 2017): between real and made images, a critic should have this slope."""
     with tf.GradientTape() as tape:
         tape.watch(between)
         scores = judge(between)
     squares = tf.reduce_sum(tf.reshape(tape.gradient(scores, between), (between.shape[0], -1)) ** 2, 1)
-    excess = tf.sqrt(squares + 1e-12) - 1
-    return tf.reduce_mean((tf.nn.relu(excess) if one_sided else excess) ** 2)
+    return tf.reduce_mean((tf.sqrt(squares + 1e-12) - slope) ** 2)
 
 
 def r1_penalty(judge: Callable[[Tensor], Tensor], real: Tensor) -> tuple[Tensor, Tensor]:

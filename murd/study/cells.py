@@ -119,7 +119,7 @@ def _parse(path: Path, required: Collection[str], content: bytes, encoding: str)
 def _find_header(path: Path, required: Collection[str], readings: Sequence[tuple[str, Lines]]) -> Sheet:
     wanted = set(map(column_name, required))
     for delimiter, lines in readings:
-        lines = [(line, [cell.strip().strip("\ufeff\u200b") for cell in cells]) for line, cells in lines]
+        lines = [(line, [cell.strip().strip("\ufeff\u200b\0") for cell in cells]) for line, cells in lines]
         for index, (_, cells) in enumerate(lines):
             if wanted <= set(map(column_name, cells)):
                 return Sheet(path, cells, _body(path, cells, lines[index + 1 :]), delimiter)

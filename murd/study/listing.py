@@ -42,6 +42,8 @@ def list_study(source: Path, out: Path, split: str | None, contrast: str | None,
     if bids.is_bids(source):
         rows = bids.list_bids(source, contrast or default_contrast)
         return Listing(_distinct([Item(row, bids.derivative_name(row.path, source)) for row in rows]), source)
+    if contrast is not None:
+        raise MurdError(f"contrast chooses scans of a table or BIDS dataset, but {source} is a plain folder.")
     return Listing(_distinct([Item(row, _mirrored(row.path, source)) for row in _walk(source, out)]))
 
 

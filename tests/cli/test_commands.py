@@ -90,7 +90,8 @@ def test_no_log_noise_reaches_the_user(scan_file, runtime):
     assert (done.returncode, done.stdout, done.stderr) == (0, "Wrote out.nii\n", "")
 
 
-def test_harmonizing_does_not_import_tensorflow(scan_file):
+def test_harmonizing_imports_nothing_slow(scan_file):
     pytest.importorskip("ai_edge_litert")
     code = f"import murd, sys; murd.load().harmonize({str(scan_file)!r}, to='siemens-3t'); print(*sys.modules)"
-    assert "tensorflow" not in subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    imported = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"tensorflow", "scipy.ndimage", "matplotlib", "rich"} & set(imported)

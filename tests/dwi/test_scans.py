@@ -96,7 +96,7 @@ def test_interleaved_b0s_and_a_trace_volume_keep_their_places(tmp_path):
         ({"bval": text([BVALS / 1000])}, "in s/mm²"),
         ({"bvec": text(VECTORS[:, :2])}, "three rows or columns"),
         ({"bvec": "x y z"}, "not a table of numbers"),
-        ({"bvec": ""}, "not a table of numbers"),
+        ({"bvec": ""}, "scan.bvec is empty"),
         ({"bvec": None}, "no .bvec beside it"),
         ({"bvec": None, "bval": None}, "no .bval and .bvec"),
     ],

@@ -72,6 +72,11 @@ def _absurd():
         ("missing.nii", None, "does not exist"),
         ("cut.nii", phantoms.brain().to_bytes()[:9000], "truncated"),
         ("cut.nii.gz", gzip.compress(phantoms.brain().to_bytes())[:90000], "truncated"),
+        (
+            "flipped.nii.gz",
+            gzip.compress(_nifti(RAMP), 0).replace(b"\x80\x3f", b"\x81\x3f"),
+            "damaged",
+        ),
         ("text.nii.gz", b"not an image", "not a readable"),
         ("nothing.nii", b"", "not a readable"),
         ("zeros.nii", _nifti(np.zeros((9, 9, 9))), "empty"),

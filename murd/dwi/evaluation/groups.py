@@ -10,7 +10,7 @@ import numpy as np
 from murd.dwi.alignment import Revisit
 from murd.dwi.evaluation.pairs import AFTER, BEFORE, Figures, harmonize_row
 from murd.dwi.harmonizer import Harmonizer
-from murd.dwi.scans import Maps, read_row, tissues_from_maps
+from murd.dwi.scans import read_row, tissues_from_maps
 from murd.dwi.template import Template
 from murd.extras import import_extra
 from murd.metrics.effects import cohens_d, correlation
@@ -31,9 +31,10 @@ def measure_groups(
     cover = template.cover > 0.9
     jobs = [(row, index < len(sources)) for index, row in enumerate(rows)]
     moved = np.array(pool.map(partial(_in_template, model_for, template, cover), jobs, "Registering groups"))
-    means = Maps(None, cover, dict(zip(names, moved[:, 0].mean(0).T, strict=True)))  # type: ignore[arg-type]
-    white = tissues_from_maps(means) == 3
-    mask = nib.Nifti1Image((means.volume(white) > 0).astype(np.uint8), template.affine)
+    white = tissues_from_maps(dict(zip(names, moved[:, 0].mean(0).T, strict=True))) == 3
+    inside = np.zeros(cover.shape, np.uint8)
+    inside[cover] = white
+    mask = nib.Nifti1Image(inside, template.affine)
     is_source = np.arange(len(rows)) < len(sources)
     cases = [
         (stage, name, moved[:, s, white, n]) for s, stage in enumerate((BEFORE, AFTER)) for n, name in enumerate(names)

@@ -32,7 +32,9 @@ def measure_pair(model: Harmonizer, source: Row, target: Row, rescan: Row | None
     after, revisit = harmonize_row(model, source, before), Revisit.find(truth.maps, before.maps)
     same_grid = after.mask.shape == before.mask.shape
     given = target.regions or target.tissues
-    labels = truth.volume(tissues_from_maps(truth.maps) if given is None else read_labels(given, truth)).astype(int)
+    labels = truth.volume(tissues_from_maps(truth.maps.values) if given is None else read_labels(given, truth)).astype(
+        int
+    )
     names = {n: f"region {n}" if target.regions or n not in _TISSUES else _TISSUES[n] for n in np.unique(labels) if n}
     regions = {name: labels == number for number, name in names.items()}
     figures = {

@@ -21,7 +21,7 @@ _WEIGHTS = {"adversarial": 1.0, "cycle": 3.0, "identity": 1.5, "supervised": 5.0
 
 
 class Cyclic(Learned, SignalMethod):
-    defaults = Settings("compact", 12, 8, 6, 4e-3), Settings("paper", 64, 40, 2, 1e-3)
+    defaults = Settings("compact", 12, 6, 10, 6e-3), Settings("paper", 64, 40, 2, 1e-3)
 
     @property
     def matched(self) -> Matched:
@@ -55,6 +55,7 @@ class CyclicTask(PatchTask):
         self._makers = networks | {"to_source": method.build()["to_target"]}
         self._judges = {f"is_{site}": discriminator(matched, CONTEXT, settings) for site in ("target", "source")}
         super().__init__(settings, study.seed, [self._makers, self._judges], partial(adam, 0.5))
+        self.paces = (0.3 if settings.compact else 1.0, 1.0)  # a small discriminator has to stay ahead
         self._pairs = store_pairs(study, method.volume, self._channels)
         self._share = len({source for source, _ in study.pairs}) / len(study.sources)
         groups = [] if self._share == 1 else [study.sources, study.targets]

@@ -16,7 +16,10 @@ from murd.networks.backend import keras, tf
 from murd.networks.base import Tensor, convolve, leaky
 
 layers, ops = keras.layers, keras.ops
-_RECONSTRUCTION, _PENALTY = 20.0, 10.0
+_RECONSTRUCTION = 20.0
+# The critic's slope, and the weight on it. At 1 it pushes as hard near the goal as far off, and a brief run overshoots.
+_PENALTIES = {"compact": (0.0, 2.0), "paper": (1.0, 10.0)}
+_MAGNIFIED = {"FA": 1.3, "MD": 3.5}  # for the compact critic; scanners differ less in MD
 _LEVELS = {"compact": 2, "paper": 4}
 
 
@@ -113,7 +116,7 @@ class DualGanTask(PatchTask):
         return patches, rng.random((self._count, 1, 1, 1, 1), np.float32)
 
     def step(self, batch: tuple[Tensor, Tensor]) -> Losses:
-        patches, mixture, ways = *batch, []
+        (slope, weight), patches, mixture, ways = _PENALTIES[self.settings.architecture], *batch, []
         for index, name in enumerate(self._names):
             source, target = tf.unstack(
                 tf.concat([patches[..., index : index + 1], patches[..., len(self._names) :]], -1)
@@ -123,13 +126,13 @@ class DualGanTask(PatchTask):
         def make(name: str, volume: Tensor) -> Tensor:
             return with_signal(volume, self._makers[name](volume, training=True))
 
-        def shown(volume: Tensor) -> Tensor:
+        def shown(name: str, volume: Tensor) -> Tensor:
             # On a plain scale, the MD of fluid would drown a few percent of difference in tissue.
-            logs = tf.math.log(volume[..., :1] + 0.05) * volume[..., 1:2]
+            logs = _MAGNIFIED[name[:2]] * tf.math.log(volume[..., :1] + 0.05) * volume[..., 1:2]
             return with_signal(volume, logs) if self.settings.compact else volume
 
         def judge(name: str, volume: Tensor) -> Tensor:
-            return self._critics[f"{name}_critic"](shown(volume))
+            return self._critics[f"{name}_critic"](shown(name, volume))
 
         figures, made = dict.fromkeys(("adversarial", "reconstruction", "distance", "penalty"), 0.0), {}
         with tf.GradientTape() as tape:
@@ -143,10 +146,9 @@ class DualGanTask(PatchTask):
         with tf.GradientTape() as tape:
             for name, _, _, real in ways:
                 figures["distance"] += tf.reduce_mean(judge(name, real) - judge(name, made[name]))
-                between = mixture * shown(real) + (1 - mixture) * shown(made[name])
-                # A critic held to a slope of exactly 1 is slow to change its sign, and a brief run swings about.
+                between = mixture * shown(name, real) + (1 - mixture) * shown(name, made[name])
                 critic = self._critics[f"{name}_critic"]
-                figures["penalty"] += losses.gradient_penalty(critic, between, one_sided=self.settings.compact)
-            total = _PENALTY * figures["penalty"] - figures["distance"]
+                figures["penalty"] += losses.gradient_penalty(critic, between, slope)
+            total = weight * figures["penalty"] - figures["distance"]
         self.descend(1, tape, total)
         return figures

@@ -63,7 +63,7 @@ class KnownOperator(Learned, SignalMethod):
         return Mica(self.protocol, Fitted(self.arrays)).attenuation(scan, Request())
 
     def _volume(self, scan: Diffusion, tissues: Source | None, shells: list[tuple[int, tuple]]) -> np.ndarray:
-        labels = tissues_from_maps(scan.maps) if tissues is None else read_labels(tissues, scan)
+        labels = tissues_from_maps(scan.maps.values) if tissues is None else read_labels(tissues, scan)
         signals = [signal @ self.shells[n].conversion([shell], self.shells[n].shells) for n, (shell, signal) in shells]
         return network_volume(scan, np.hstack(signals), labels[:, None] == _TISSUES)
 

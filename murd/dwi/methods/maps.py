@@ -83,4 +83,4 @@ def _rows(names: list[str], scan: Diffusion | Maps) -> np.ndarray:
 
 def _means(names: list[str], row: Row) -> np.ndarray:
     maps = read_row(row).maps
-    return _rows(names, maps)[tissues_from_maps(maps) > 1].mean(0, float)
+    return _rows(names, maps)[tissues_from_maps(maps.values) > 1].mean(0, float)
