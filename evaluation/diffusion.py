@@ -102,7 +102,7 @@ def effect_error(name: str, stage: str, design: np.ndarray, means: dict[str, np.
         rows = [row for row in csv.DictReader(file) if row["stage"] == stage]
     found = {m: means[m] * [float(row[f"{m} in WM over the target's"]) for row in rows] for m in means}
     errors = np.concatenate([effects(design, found[m]) / effects(design, means[m]) - 1 for m in means])
-    return f"{100 * errors[np.abs(errors).argmax()]:+.0f}"
+    return f"{100 * errors[np.abs(errors).argmax()]:+.1f}"
 
 
 def cells(pairs: dict[str, Any], stage: str, with_share: bool) -> list[str]:
@@ -110,7 +110,7 @@ def cells(pairs: dict[str, Any], stage: str, with_share: bool) -> list[str]:
     for name in ("FA", "MD"):
         error = pairs[f"{name} {ERROR}"]
         share = 100 * (error["before"] - error[stage]) / (error["before"] - error["rescan"])
-        found.append(f"{error[stage]:.1f}" + f" ({share:.0f})" * with_share)
+        found.append(f"{error[stage]:.1f}" + f" ({round(share)})" * with_share)
     return [*found, f"{pairs[SHARPNESS][stage]:.2f}"]
 
 

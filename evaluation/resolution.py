@@ -12,6 +12,7 @@ from shared import publish_table, scans
 import murd
 from murd import metrics
 from murd.imaging.grid import Regrid, linear
+from murd.imaging.prepare import Corrected
 from murd.imaging.read import read_scan
 from murd.imaging.registration import move
 from murd.store.segmenter import read_corrected
@@ -20,16 +21,25 @@ SITE = "philips-3t"
 SCORES = {"MAE": (metrics.mae, 4), "MS-SSIM": (metrics.ms_ssim, 4), "PSNR, dB": (metrics.psnr, 2)}
 
 
+def reduced(original: Corrected) -> nib.Nifti1Image:
+    grid = Regrid.covering(original.data.shape, original.scan.spacing, 1.25)
+    # Each coarse voxel is a weighted mean of the tissue that it covers.
+    voxels = grid.forward(original.scan.data, linear) * (grid.forward(original.mask, linear) > 0.5)
+    return nib.Nifti1Image(voxels, original.scan.affine @ from_matvec(np.diag(grid.steps), grid.starts))
+
+
 def main() -> None:
     model, results = murd.load("t1w"), dict[str, list]()
+    others = scans(lambda row: row.site == SITE and row.split == "train")
+    source = model.style(reference=(reduced(read_corrected(row.path)) for row in others))
     for row in scans(lambda row: row.site == SITE and row.split == "test"):
         original = read_corrected(row.path)
-        grid = Regrid.covering(original.data.shape, original.scan.spacing, 1.25)
-        # Each coarse voxel is a weighted mean of the tissue that it covers.
-        voxels = grid.forward(original.scan.data, linear) * (grid.forward(original.mask, linear) > 0.5)
-        coarse = nib.Nifti1Image(voxels, original.scan.affine @ from_matvec(np.diag(grid.steps), grid.starts))
+        coarse = reduced(original)
         outputs = {
             f"MURD, to {SITE}": read_scan(model.harmonize(coarse, to=SITE, grid="model")),
+            f"MURD, from the reduced site to {SITE}": read_scan(
+                model.harmonize(coarse, source=source, to=SITE, grid="model")
+            ),
             "MURD, guided by the original": read_scan(model.harmonize(coarse, reference=row.path, grid="model")),
         }
         fine = next(iter(outputs.values()))

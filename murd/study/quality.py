@@ -13,8 +13,8 @@ from murd.imaging.slices import three_planes
 
 BIN_EDGES = np.linspace(0, 3, 76)  # white matter is at 1
 _BRAIN_ML = (800, 2100)
-_FAR_STYLE = 2.0  # root mean square over the style's measures, in typical differences between scanners
-_LARGE_CHANGE = 20.0  # % of white matter
+_FAR_STYLE = 1.1  # root mean square over the style's measures, in typical differences between scanners
+_LARGE_CHANGE = 15.0  # % of white matter
 _UNUSUAL = 5.0  # robust standard deviations within the study
 _FEWEST_TO_COMPARE = 8
 _THUMBNAIL_HEIGHT = 128

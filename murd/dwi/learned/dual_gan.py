@@ -48,7 +48,7 @@ def _extent(settings: Settings, size: int) -> tuple[int, ...]:
 
 
 def _unet(settings: Settings, bounded: bool) -> Any:
-    """It predicts a gain, and starts as the identity. On FA the gain acts on the odds, to stay within 0 to 1."""
+    """It starts as the identity. MD gets an offset, as from a gain on the signal; FA a gain on its odds."""
     volume = keras.Input((None, None, None, 1 + CONTEXT))
     values, mask = volume[..., :1], volume[..., 1:2]
     kernel, stride = _extent(settings, 3 if settings.compact else 5), _extent(settings, 2)
@@ -72,8 +72,11 @@ def _unet(settings: Settings, bounded: bool) -> Any:
             name=f"up{level}",
         )
         x = ops.concatenate([finish(up(x), f"up{level}"), skips[level]], -1)
-    scaled = values * ops.exp(ops.tanh(0.2 * layers.Dense(1, kernel_initializer="zeros", name="gain")(x)))
-    return keras.Model(volume, mask * (scaled / (scaled + ops.relu(1 - values) + 1e-9) if bounded else scaled))
+    change = ops.tanh(0.2 * layers.Dense(1, kernel_initializer="zeros", name="change")(x))
+    if not bounded:
+        return keras.Model(volume, mask * ops.relu(values + change))
+    scaled = values * ops.exp(change)
+    return keras.Model(volume, mask * scaled / (scaled + ops.relu(1 - values) + 1e-9))
 
 
 def _critic(settings: Settings) -> Any:
