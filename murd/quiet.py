@@ -44,9 +44,15 @@ def start_tensorflow() -> None:
 
         tf.config.list_physical_devices()
     for name in ("tensorflow", "absl"):
-        logger = logging.getLogger(name)
-        logger.setLevel(logging.ERROR)
-        # Handlers made during the import hold the stream that `silence` has since closed.
-        for handler in logger.handlers:
+        logging.getLogger(name).setLevel(logging.ERROR)
+    mend_log_handlers()
+
+
+def mend_log_handlers() -> None:
+    """Handlers made during a silenced import hold a stream that has since been closed."""
+    for logger in (logging.root, *list(logging.root.manager.loggerDict.values())):
+        for handler in getattr(logger, "handlers", ()):
+            # absl's handler wraps the one that has the stream.
+            handler = getattr(handler, "python_handler", handler)
             if isinstance(handler, logging.StreamHandler) and getattr(handler.stream, "closed", False):
                 handler.stream = sys.stderr

@@ -139,7 +139,9 @@ def _local_cluster(count: int) -> Iterator[Any]:
         "distributed.admin.system-monitor.gil.enabled": False,
         "distributed.scheduler.worker-ttl": None,  # ANTs holds the GIL for long, and a dead local worker is seen anyway
     }
-    environment, main = dict(os.environ), sys.modules["__main__"]
+    environment, main, logger = dict(os.environ), sys.modules["__main__"], logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)  # `silence_logs` leaves out handlers that other libraries add
     # Workers would run the user's script again, unless it guards itself with `if __name__ == "__main__"`.
     sys.modules["__main__"] = ModuleType("__main__")
     try:
@@ -154,6 +156,7 @@ def _local_cluster(count: int) -> Iterator[Any]:
             yield cluster
     finally:
         sys.modules["__main__"] = main
+        logger.setLevel(level)
         # Dask sets the workers' variables in this process too.
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]

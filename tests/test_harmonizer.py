@@ -1,4 +1,6 @@
 import pickle
+import sys
+from types import SimpleNamespace
 
 import nibabel as nib
 import nibabel.processing
@@ -9,6 +11,7 @@ from phantoms import WHITE, brain, voxels
 from scipy import ndimage
 
 import murd
+from murd.store.graphs import use_litert
 
 LABELS = phantoms.tissue_labels()
 
@@ -138,3 +141,10 @@ def test_with_the_sites_style_as_source_a_planted_cortical_thinning_is_kept(mode
     planted = np.mean(thin[LABELS > 0] == phantoms.CSF) - (share := np.mean(LABELS[LABELS > 0] == phantoms.CSF))
     assert np.mean(ill < np.quantile(healthy, share)) - share == pytest.approx(planted, rel=0.2)
     assert phantoms.grey_to_white(results[0], LABELS) > phantoms.grey_to_white(brain(), LABELS) + 0.02
+
+
+def test_keras_is_chosen_where_a_loaded_tensorflow_has_a_gpu(monkeypatch):
+    for devices, expected in (([], True), (["GPU:0"], False)):
+        config = SimpleNamespace(list_physical_devices=lambda kind, found=devices: found)
+        monkeypatch.setitem(sys.modules, "tensorflow", SimpleNamespace(config=config))
+        assert use_litert({"translate": b"graph"}) is expected
