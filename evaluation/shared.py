@@ -1,9 +1,11 @@
 """What the scripts share: the scans, a place to work, and the tables that they keep current in the docs."""
 
+import contextlib
 import os
 import re
 import subprocess
-import time
+import sys
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +23,13 @@ ROOT = Path(__file__).resolve().parents[1]
 RUNS = ROOT / "runs" / "evaluation"
 SITES = ("philips-1.5t", "philips-3t", "siemens-3t")
 SHORT_MINUTES = 3
+# A small go-between, because a child's peak memory starts from that of its parent.
+_MEASURED = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def scans(keep: Callable[[Row], object], contrast: str = "t1w") -> list[Row]:
@@ -60,16 +69,22 @@ def weights_stamp(model: str) -> str:
 
 def process(command: Sequence[object], repeats: int = 1) -> tuple[float, float]:
     """The median seconds of a whole process, and the peak GiB of it with its children."""
-    times, peak = [], 0
+    times, peaks = [], [0]
+
+    def watch(running: psutil.Process, ended: threading.Event) -> None:
+        while not ended.wait(0.25):  # seldom, or the watching would take a core
+            with contextlib.suppress(psutil.Error):
+                peaks.append(sum(one.memory_info().rss for one in (running, *running.children(recursive=True))))
+
     for _ in range(repeats):
-        start, running = time.perf_counter(), psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-        while running.poll() is None:
-            try:
-                peak = max(peak, sum(one.memory_info().rss for one in (running, *running.children(recursive=True))))
-                running.wait(0.02 if time.perf_counter() - start < 20 else 0.1)
-            except (psutil.Error, subprocess.TimeoutExpired):  # it has just ended, or has not ended yet
-                continue
+        ended = threading.Event()
+        running = subprocess.Popen([sys.executable, "-c", _MEASURED, *map(str, command)], stdout=subprocess.PIPE)
+        threading.Thread(target=watch, args=(psutil.Process(running.pid), ended)).start()
+        output = running.communicate()[0]
+        ended.set()
         if running.returncode:
             raise SystemExit(f"{command} failed.")
-        times.append(time.perf_counter() - start)
-    return float(np.median(times)), peak / 2**30
+        seconds, kibibytes = map(float, output.split())
+        times.append(seconds)
+        peaks.append(1024 * int(kibibytes))
+    return float(np.median(times)), max(peaks) / 2**30

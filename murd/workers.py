@@ -135,6 +135,8 @@ def _local_cluster(count: int) -> Iterator[Any]:
         "distributed.nanny.pre-spawn-environ": dask.config.get("distributed.nanny.pre-spawn-environ")
         | _ONE_THREAD
         | _KEEP_MEMORY,
+        "distributed.scheduler.worker-saturation": 1.0,  # a job waits for a free worker, not behind a busy one
+        "distributed.scheduler.unknown-task-duration": "5s",
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.gil.enabled": False,
         "distributed.scheduler.worker-ttl": None,  # ANTs holds the GIL for long, and a dead local worker is seen anyway

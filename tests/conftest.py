@@ -14,6 +14,11 @@ settings.register_profile("quick", max_examples=20, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    # The slowest files lie directly in tests/. Started first, they keep parallel runs from ending on one core.
+    items.sort(key=lambda item: len(item.path.parts))
+
+
 @pytest.fixture(autouse=True)
 def no_zoo_of_the_developer(tmp_path, monkeypatch):
     monkeypatch.delenv("MURD_REGISTRY", raising=False)

@@ -1,6 +1,5 @@
 """Dispatch, and how errors and warnings reach the terminal."""
 
-import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from typing import Any
 import murd
 from murd.cli import commands, dwi, studies, zoo
 from murd.cli.arguments import close_match, literal_arguments
+from murd.cli.process import tune_process
 from murd.errors import MurdError, MurdWarning
 
 COMMANDS: dict[str, Any] = {
@@ -27,8 +27,8 @@ COMMANDS: dict[str, Any] = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 2 for a user's mistake, and 1 if some scans of a study failed."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure
+    if arguments is None:
+        tune_process()
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():

@@ -40,7 +40,8 @@ def correct(scan: Scan, mask: np.ndarray) -> Corrected:
         raise MurdError(f"The brain in {scan.name} measures {extent.max():.3g} mm. Check the header's voxel size.")
     field = estimate_shading(scan.data, mask, box, scan.spacing).field(mask.shape)
     level = float(field[box][mask[box]].mean(dtype=float))
-    return Corrected(scan, mask, np.maximum(scan.data, 0) / field, box, level)
+    data = np.divide(scan.data, field, out=field)
+    return Corrected(scan, mask, np.maximum(data, 0, out=data), box, level)
 
 
 @dataclass(frozen=True)
@@ -111,13 +112,15 @@ def compose(corrected: Corrected, brain: np.ndarray) -> np.ndarray:
     brain = np.maximum(brain, 0.1 * before)
     stride = max(np.count_nonzero(mask) // 100_000, 1)
     knots, levels = _tone_curve(before[mask][::stride], brain[mask][::stride])
+    # A broken line is a sum of ramps. Plane by plane, they stay in the cache. Beyond the last knot the slope is 1.
+    bends = np.diff(np.diff(levels) / np.diff(knots), prepend=0, append=1).astype(np.float32)
     result = np.zeros_like(data)
-    signal = data > 0
-    values = data[signal]
-    result[signal] = np.interp(values, knots, levels) + np.maximum(values - knots[-1], 0)
-    share = np.clip(2.5 * smooth(mask, _EDGE_MM / corrected.scan.spacing) - 1.25, 0, 1) * mask * signal[box]
+    for plane, toned in zip(data, result, strict=True):
+        for knot, bend in zip(knots.astype(np.float32), bends, strict=True):
+            toned += bend * np.maximum(plane - knot, 0)
+    share = np.clip(2.5 * smooth(mask, _EDGE_MM / corrected.scan.spacing) - 1.25, 0, 1) * (mask & (before > 0))
     result[box] += share * (brain - result[box])
-    return result
+    return np.maximum(result, 0, out=result)
 
 
 def _tone_curve(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
