@@ -67,10 +67,10 @@ class Harmonizer:
         try:
             self.method: str = manifest["architecture"]["name"]
             self.target: str = manifest["target"]
-            self._kind = find_method(self.method)
+            kind = find_method(self.method)
             for number, source in enumerate(manifest["sources"]):
                 own = {k.partition("/")[2]: v for k, v in stored.weights.items() if k.startswith(f"{number}/")}
-                self._methods[source["name"]] = self._kind(Protocol(**source["protocol"]), Fitted(own, source["facts"]))
+                self._methods[source["name"]] = kind(Protocol(**source["protocol"]), Fitted(own, source["facts"]))
         except (KeyError, TypeError) as error:
             raise MurdError(f"The model.json beside {stored.origin} is damaged at {error}. Fit it again.") from error
 

@@ -54,15 +54,14 @@ def slab_change(
     centres = (
         np.arange(len(change)) if stack.thick else np.arange(0, len(change) + slabbing.stride - 1, slabbing.stride)
     )
+    slabs: list[tuple] = []
     for slices in stack.neighbours(centres, slabbing.depth):
-        if only is not None and not np.isin(slices[taper > 0], only).any():
-            continue
-        np.add.at(weight, slices, taper)
-        planes = stack.voxels[slices]
-        if not (tissue := planes[taper > 0].max(0) > _FAINTEST).any():
-            continue
-        rows, columns = map(_rounded, bounding_box(tissue, (1, 1)), tissue.shape)
-        slab = np.ascontiguousarray(np.moveaxis(planes[:, rows, columns], 0, -1)[None], np.float32)
+        if only is None or np.isin(slices[taper > 0], only).any():
+            np.add.at(weight, slices, taper)
+            if (tissue := stack.voxels[slices[taper > 0]].max(0) > _FAINTEST).any():
+                slabs.append((slices, *map(_rounded, bounding_box(tissue, (1, 1)), tissue.shape)))
+    for slices, rows, columns in sorted(slabs, key=lambda one: [span.stop - span.start for span in one[1:]]):
+        slab = np.ascontiguousarray(np.moveaxis(stack.voxels[slices, rows, columns], 0, -1)[None], np.float32)
         difference = (translate(slab) - slab)[0]
         for channel in np.flatnonzero(taper):
             change[slices[channel], rows, columns] += taper[channel] * difference[..., channel]
@@ -71,7 +70,7 @@ def slab_change(
 
 
 def _rounded(span: slice, size: int) -> slice:
-    """Widened to a multiple of 12, because every new size costs LiteRT as much as half a slab."""
+    """Widened to a multiple of 12. Slabs then go by size, because each change of size costs LiteRT half a slab."""
     length = min(-(-(span.stop - span.start) // 12) * 12, size)
     start = min(max((span.start + span.stop - length) // 2, 0), size - length)
     return slice(start, start + length)
