@@ -1,5 +1,6 @@
 """Registration by ANTs, in world coordinates: between two visits of one person, and to a template."""
 
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,7 +43,7 @@ class Guide:
 def register(fixed: Guide, moving: Guide, kind: str) -> tuple[np.ndarray, list[np.ndarray]]:
     """The matrix from the fixed world to the moving one; for SyN also the warp before it, and that warp's inverse."""
     ants = import_ants()
-    ants.config._random_seed = 1  # its public setter would also seed NumPy and limit threads for good
+    os.environ.setdefault("ANTS_RANDOM_SEED", "1")  # the one way that all versions of ANTsPy share
     # Coarse levels need a few voxels along every axis.
     shrink = [min(factor, max(min(fixed.voxels.shape) // 6, 1)) for factor in (4, 2, 1)]
     levels = {"aff_iterations": (100, 40, 8), "aff_shrink_factors": tuple(shrink), "aff_smoothing_sigmas": (2, 1, 0)}
