@@ -18,7 +18,7 @@ from murd.errors import MurdError
 def literal_arguments(command: Callable[..., Any], name: str, words: Sequence[str]) -> list[str]:
     """`words` as `--parameter=literal`, which Fire cannot misread."""
     parameters = inspect.signature(command).parameters
-    kinds = {key: (typing.get_args(hint) or (hint,))[0] for key, hint in typing.get_type_hints(command).items()}
+    kinds = parameter_kinds(command)
     given: dict[str, str] = {}
     loose = []
     queue = list(words)
@@ -44,9 +44,14 @@ def literal_arguments(command: Callable[..., Any], name: str, words: Sequence[st
     given |= zip(places, loose, strict=False)
     for key, parameter in parameters.items():
         if key not in given and parameter.default is parameter.empty:
-            missing = key.upper() if key in places else _flag(key)
+            missing = key.upper() if key in places else flag_of(key)
             raise MurdError(f"{name} needs {missing}. See: {name} --help")
     return [f"--{key}={_convert(key, text, kinds[key])!r}" for key, text in given.items()]
+
+
+def parameter_kinds(command: Callable[..., Any]) -> dict[str, type]:
+    """The type of each parameter's value, when one is given."""
+    return {key: (typing.get_args(hint) or (hint,))[0] for key, hint in typing.get_type_hints(command).items()}
 
 
 def close_match(word: str, choices: Sequence[str]) -> str:
@@ -58,7 +63,7 @@ def _is_flag(word: str) -> bool:
     return re.match(r"--|-[A-Za-z]", word) is not None
 
 
-def _flag(key: str) -> str:
+def flag_of(key: str) -> str:
     return "--" + key.replace("_", "-")
 
 
@@ -67,7 +72,7 @@ def _parameter_of(flag: str, parameters: Mapping[str, inspect.Parameter], name: 
     options = [option for option, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
     key = short_flags(name).get(key, key)
     if key not in parameters:
-        raise MurdError(f"{name} has no flag {flag}. {close_match(flag, [_flag(option) for option in options])}")
+        raise MurdError(f"{name} has no flag {flag}. {close_match(flag, [flag_of(option) for option in options])}")
     return key
 
 
@@ -79,4 +84,4 @@ def _convert(key: str, text: str, kind: type) -> object:
         return value
     except (KeyError, ValueError):
         wanted = {int: "a whole number", float: "a number", bool: "true or false"}[kind]
-        raise MurdError(f"{_flag(key)} needs {wanted}; received {text!r}.") from None
+        raise MurdError(f"{flag_of(key)} needs {wanted}; received {text!r}.") from None

@@ -8,8 +8,8 @@ from typing import Any
 import murd
 from murd.cli import combat, commands, dwi, inspection, studies, zoo
 from murd.cli.arguments import close_match, literal_arguments
+from murd.cli.help import command_help, group_help
 from murd.cli.process import tune_process
-from murd.cli.short_flags import show_short_flags
 from murd.errors import MurdError, MurdWarning
 
 COMMANDS: dict[str, Any] = {
@@ -25,6 +25,7 @@ COMMANDS: dict[str, Any] = {
     "dwi": {"fit": dwi.fit, "apply": dwi.apply, "evaluate": dwi.evaluate},
     "zoo": {"list": zoo.list_models, "show": zoo.show, "pull": zoo.pull, "pack": zoo.pack, "verify": zoo.verify},
 }
+_HELP_FLAGS = {"-h", "--help"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -52,21 +53,19 @@ def _dispatch(words: list[str]) -> None:
     if words == ["--version"]:
         print(f"murd {murd.__version__}")
         return
-    import fire
-    from fire import helptext, trace
-
-    component = COMMANDS
-    path = ["murd"]
-    history = trace.FireTrace(COMMANDS, name="murd")
-    while isinstance(component, dict) and words and words[0] not in ("-h", "--help"):
+    component: Any = COMMANDS
+    name = "murd"
+    while isinstance(component, dict) and words and words[0] not in _HELP_FLAGS:
         word = words.pop(0)
         if word not in component:
-            raise MurdError(f"{' '.join(path)} has no command {word!r}. {close_match(word, list(component))}")
+            raise MurdError(f"{name} has no command {word!r}. {close_match(word, list(component))}")
         component = component[word]
-        path.append(word)
-        history.AddAccessedProperty(component, word, [word], None, None)
-    if isinstance(component, dict) or {"-h", "--help"} & set(words):
-        text = show_short_flags(helptext.HelpText(component, history), " ".join(path))
-        print("\n".join(line for line in text.splitlines() if not line.strip().startswith(("Type:", "Default: None"))))
+        name += f" {word}"
+    if isinstance(component, dict):
+        sys.stdout.write(group_help(component, name))
+    elif _HELP_FLAGS & set(words):
+        sys.stdout.write(command_help(component, name))
     else:
-        fire.Fire(component, literal_arguments(component, " ".join(path), words), " ".join(path))
+        import fire
+
+        fire.Fire(component, literal_arguments(component, name, words), name)

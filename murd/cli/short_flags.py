@@ -1,7 +1,5 @@
 """The one-letter flags. Fire would derive them from unique initials, so that a new flag could take a released one."""
 
-import re
-
 # By command, the parameters whose first letter is a flag.
 _SHORTENED = {
     "murd demo": ("folder",),
@@ -17,20 +15,8 @@ _SHORTENED = {
     "murd dwi evaluate": ("model", "folds", "permutations", "contrast", "workers"),
     "murd zoo pack": ("zoo",),
 }
-_FLAG_IN_HELP = re.compile(r"^(?P<indent> {4})(?:-\w, )?--(?P<name>\w+)(?==)", re.MULTILINE)
 
 
 def short_flags(command: str) -> dict[str, str]:
     """A command's parameters, by their letter."""
     return {name[0]: name for name in _SHORTENED.get(command, ())}
-
-
-def show_short_flags(help_text: str, command: str) -> str:
-    """Fire's help, with these letters in place of its own."""
-
-    def line(found: re.Match) -> str:
-        name = found["name"]
-        letter = f"-{name[0]}, " if name in _SHORTENED.get(command, ()) else ""
-        return f"{found['indent']}{letter}--{name}"
-
-    return _FLAG_IN_HELP.sub(line, help_text)
