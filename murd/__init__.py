@@ -1,7 +1,12 @@
 """MURD makes brain MRI from different scanners comparable.
 
->>> import murd
->>> image = murd.load("t1w").harmonize("scan.nii.gz", to="siemens-3t")
+It splits a scan into anatomy and a scanner's style, which is its contrast, sharpness and noise. It then redraws the
+same anatomy in another style.
+
+Example:
+    >>> import murd
+    >>> image = murd.load("t1w").harmonize("scan.nii.gz", to="siemens-3t")
+    >>> image.to_filename("out.nii.gz")
 """
 
 from importlib import import_module

@@ -7,7 +7,15 @@ from contextvars import ContextVar
 
 
 class MurdError(Exception):
-    """A problem that the user can fix. The message names the file or value, the cause and the way out."""
+    """A problem that you can fix. The message names the file or value, the cause and the way out.
+
+    Example:
+        >>> try:
+        ...     murd.load("t1w").harmonize("scan.nii.gz", to="my-scanner")
+        ... except murd.MurdError as error:
+        ...     print(error)
+        Unknown site 'my-scanner'. Choose one of: ...
+    """
 
 
 class UnusableScan(MurdError):
@@ -19,7 +27,14 @@ class NotBrainMri(UnusableScan):
 
 
 class MurdWarning(UserWarning):
-    """The work went ahead, but its result deserves a second look."""
+    """The work went ahead, but its result deserves a second look. The message says what was seen and what was done.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", murd.MurdWarning)  # stop at a doubtful scan
+        ...     image = murd.load("t1w").harmonize("scan.nii.gz", to="siemens-3t")
+    """
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)

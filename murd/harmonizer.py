@@ -16,9 +16,24 @@ from murd.style import Style
 
 
 def load(model: PathLike = "t1w") -> "Harmonizer":
-    """Open a model by its name, `name@version`, folder, .zip file or URL.
+    """Open a trained model.
 
-    >>> murd.load("t1w").harmonize("scan.nii.gz", to="siemens-3t").to_filename("out.nii.gz")
+    Args:
+        model: A model's name, `name@version`, folder, .zip file or URL. The package comes with "t1w" and "t2w". A name
+            alone means its newest version, so give the version where a result must be repeated later.
+
+    Returns:
+        The model, as a `Harmonizer`.
+
+    Raises:
+        MurdError: If the model is unknown, cannot be downloaded, is damaged, or needs a newer MURD.
+
+    Example:
+        >>> model = murd.load("t1w@1")
+        >>> model.name, model.version
+        ('t1w', 1)
+        >>> "siemens-3t" in model.sites
+        True
     """
     folder = locate(model)
     stored = read_model(folder)
@@ -37,15 +52,17 @@ class Harmonizer:
 
     @property
     def name(self) -> str:
+        """The model's name, such as "t1w"."""
         return self._pipeline.manifest["name"]
 
     @property
     def version(self) -> int:
+        """The model's version. A published version never changes."""
         return self._pipeline.manifest["version"]
 
     @property
     def sites(self) -> tuple[str, ...]:
-        """The names that `to` accepts. Scans may come from any site."""
+        """The names of the scanners that the model can imitate. Your scans may come from any scanner."""
         return self._pipeline.sites
 
     def harmonize(
@@ -64,26 +81,42 @@ class Harmonizer:
     ) -> nib.Nifti1Image:
         """Redraw a scan's anatomy in another scanner's style.
 
+        Give the target as either `to` or `reference`. For many scans, `murd.harmonize_study` keeps the differences
+        between people better.
+
         Args:
-            scan: A path or nibabel image: a whole head or a stripped brain, in any orientation and voxel size.
-            to: One of `sites`, a `Style`, or the path of a saved style.
-            reference: Instead of `to`: a scan, several scans or a folder of them, from any scanner.
-            source: The style of the scan's site, in any form that `to` takes. Without it the scan's own style is
-                measured, which takes diffuse changes such as cortical thinning partly for the scanner's.
-            mask: The scan's brain mask. Without one, it is found.
-            seed: Draw one of the site's styles, instead of using its mean style. It also seeds the noise.
-            strength: From 0, which only corrects bias and scale, to 1.
-            grid: "input", or "model" for the model's voxel size. Thick slices keep their thickness.
-            method: "murd", or one without a network: "histogram", "nyul" or "whitestripe".
-            noise: "remove" takes out the noise that the target lacks, and adds none. "match" also adds what the
-                target has more of. The same scan and seed always get the same noise.
+            scan: A path or nibabel image. It may be a whole head or a stripped brain, in any orientation and voxel
+                size.
+            to: The target, as one of `sites`, a `Style`, or the path of a saved style.
+            reference: The target, as a scan, a list of scans or a folder of them. They may show anyone, on any scanner.
+            source: The style of the scan's site, in any form that `to` takes. All scans with one `source` get the same
+                change, so their differences remain. Without it, the scan's own style is measured and replaced, and
+                a person's unusual contrast between grey and white matter is removed as if the scanner had caused it.
+            mask: The scan's brain mask, as a path or nibabel image. Without one, the brain is found.
+            seed: If `to` is a site, this draws one of the site's styles at random, instead of its mean style. It also
+                decides the noise that `noise="match"` adds. Any other use is an error.
+            strength: How far to go towards the target, from 0 to 1. At 0, only the bias field and scale are corrected.
+            grid: "input" keeps the scan's voxels. "model" gives the model's voxel size, but thick slices stay thick.
+            method: "murd" uses the model. "histogram", "nyul" and "whitestripe" use a function of `murd.classical`
+                instead, after the same masking and bias correction.
+            noise: "remove" takes out the noise that the scan has beyond the target's, and adds none. Version 2 of the
+                bundled models takes out a little more, so results are usually cleaner than the target's own scans.
+                "match" then adds noise to the brain until it is as noisy as the target. The same scan and seed always
+                get the same noise.
 
         Returns:
-            A float32 image in the scan's space. White matter is near 1000, or at the reference's level.
-            If the scan fails `murd.inspect`, or the result its check, a `MurdWarning` says what was done instead.
+            A float32 nibabel image in the scan's space. White matter is near 1000, or at the level of the reference
+            scans. If the scan or the result looks wrong, a `MurdWarning` says what was seen and what was done.
 
         Raises:
-            MurdError: If an option is wrong, or the scan cannot be read or is no brain MRI.
+            MurdError: If an option is wrong, or if the scan cannot be read or is not a brain MRI.
+
+        Example:
+            >>> model = murd.load("t1w")
+            >>> model.harmonize("scan.nii.gz", to="siemens-3t").to_filename("out.nii.gz")
+            >>> image = model.harmonize("scan.nii.gz", reference="site-b", noise="match")
+            >>> image.shape == nib.load("scan.nii.gz").shape
+            True
         """
         pipeline = self._pipeline.for_styles(to, source)
         redraw = choose_redraw(
@@ -100,7 +133,28 @@ class Harmonizer:
         return like_scan(corrected.scan, redraw(corrected))
 
     def style(self, site: Target | None = None, *, reference: Scans | None = None, seed: int | None = None) -> Style:
-        """A site's mean style, one of its styles drawn with `seed`, or the mean style of `reference` scans."""
+        """Get the style of a site or of reference scans, so that it can be saved, mixed or used many times.
+
+        Args:
+            site: One of `sites`, or the path of a saved style.
+            reference: Instead of `site`, a scan, a list of scans or a folder of them. Their styles are averaged. A scan
+                that fails `murd.inspect` is left out with a warning, unless all do.
+            seed: This draws one of the site's styles at random, instead of its mean style. It needs one of `sites`.
+
+        Returns:
+            A `Style`, which `harmonize` takes as `to` or as `source`.
+
+        Raises:
+            MurdError: If both or neither of `site` and `reference` are given, the site is unknown, a saved style
+                belongs to another model, or no reference can be used.
+
+        Example:
+            >>> model = murd.load("t1w")
+            >>> ours = model.style(reference="site-a")
+            >>> ours.label
+            '2 reference scans'
+            >>> image = model.harmonize("scan.nii.gz", source=ours, to="siemens-3t")
+        """
         return self._pipeline.style_to_keep(site, reference=reference, seed=seed)
 
     def finetune(
@@ -116,15 +170,37 @@ class Harmonizer:
         contrast: str | None = None,
         progress: bool = True,
     ) -> "Harmonizer":
-        """A new model with more sites, from two or more scans of each. This model is unchanged.
+        """Make a new model that also has your scanners as sites, from two or more scans of each.
 
-        People who were scanned at two of the sites also teach it what the one scanner does beyond its style, and
-        `harmonize(source=...)` applies that. The run ends by printing what it gained over guidance by the same scans.
+        This model is unchanged, and its training scans are not needed. If a table has people who were scanned at two
+        sites, the new model also learns how exactly those scanners differ, and applies that when `harmonize` is given
+        one of them as `source`. docs/finetune.md says when this is worth more than `reference`.
 
-        The original training data is not needed: the old sites are kept by distillation from this model.
-        The options are those of `murd.train`. The default budget is 5 minutes, and the default split `finetune`.
+        Args:
+            scans: A dictionary from each new site's name to its scans or their folder, or the path of a table with the
+                columns `path` and `site`.
+            folder: A folder for the checkpoint, the log of losses, sample pictures and the result, `model/`. With it,
+                the same call resumes an interrupted run.
+            steps: How many steps to train for, counting those of a run that is resumed.
+            minutes: Instead of `steps`, how many minutes to train for. The default is 5.
+            seed: This decides which scans are kept for validation, and the order of the rest.
+            name: The new model's name. The default is this model's, with "-finetuned" added.
+            split: Use the rows with this value in the table's column `split`. If there is such a column, the default
+                is "finetune".
+            contrast: Use the rows with this value in the table's column `contrast`, if it has several.
+            progress: Whether to show progress bars in a terminal, and to print what was gained over `reference`.
 
-        >>> model.finetune({"my-scanner": "folder-of-scans"}).save("my-model")
+        Returns:
+            A new `Harmonizer`, whose sites are this model's and then yours.
+
+        Raises:
+            MurdError: If an option is wrong, a site has one scan or a name that the model knows, or a scan cannot be
+                read or is of another contrast.
+
+        Example:
+            >>> tuned = murd.load("t1w").finetune({"my-scanner": "site-b"}, minutes=5, progress=False)
+            >>> tuned.sites[-1]
+            'my-scanner'
         """
         from murd.learning.structural.finetuning import finetune_model
 
@@ -134,7 +210,19 @@ class Harmonizer:
         return Harmonizer(finetune_model(self._pipeline, scans, name, options))
 
     def save(self, folder: PathLike) -> None:
-        """Write the model and its card to a new or empty folder, which `murd.load` opens."""
+        """Write the model, with a card that describes it, to a folder that `murd.load` opens.
+
+        Args:
+            folder: A new or empty folder.
+
+        Raises:
+            MurdError: If the folder is not empty, or cannot be written.
+
+        Example:
+            >>> murd.load("t1w").save("my-model")
+            >>> murd.load("my-model").name
+            't1w'
+        """
         check_free(real_path(folder))
         write_harmonizer(self._pipeline.stored, real_path(folder))
 
@@ -152,21 +240,38 @@ def train(
     contrast: str | None = None,
     progress: bool = True,
 ) -> Harmonizer:
-    """Train a MURD model (Liu and Yap, 2024). Nobody needs to have been scanned twice.
+    """Train a new MURD model (Liu and Yap, 2024) on your own scans.
 
-    >>> model = murd.train({"site-a": scans_a, "site-b": "folder-b"}, minutes=10, folder="run")
+    Do this when no published model has your contrast or population. Nobody needs to have been scanned twice.
 
     Args:
-        scans: Each site's name with its scans or their folder; or the path of a table with `path` and `site`.
-        folder: Keeps the checkpoint, loss log, sample pictures and `model/`. The same call again resumes the run.
-        config: "compact", "anchored", "paper", or a mapping or JSON file of changed settings.
-        steps: The budget in steps, resumed parts included. With the same seed, the result repeats.
-        minutes: The budget in minutes instead. The default is 15.
-        seed: Decides the first weights, the validation scans and every batch.
-        name: Recorded in the model and its card.
-        split: The table's rows to use; `train` if it has splits.
-        contrast: The table's contrast to use, if it has several.
-        progress: Show progress bars in a terminal.
+        scans: A dictionary from each site's name to its scans or their folder, or the path of a table with the columns
+            `path` and `site`.
+        folder: A folder for the checkpoint, the log of losses, sample pictures and the result, `model/`. With it, the
+            same call resumes an interrupted run.
+        config: "compact" serves any contrast or species. "anchored" is the design of the bundled models, for T1w or
+            T2w scans of people. "paper" has the published sizes, and needs a GPU. A dictionary or JSON file changes
+            single settings, which docs/train.md lists.
+        steps: How many steps to train for, counting those of a run that is resumed. With one seed, the result repeats.
+        minutes: Instead of `steps`, how many minutes to train for. The default is 15.
+        seed: This decides the first weights, which scans are kept for validation, and the order of the rest.
+        name: The name that the model and its card record.
+        split: Use the rows with this value in the table's column `split`. If there is such a column, the default is
+            "train".
+        contrast: Use the rows with this value in the table's column `contrast`, if it has several.
+        progress: Whether to show progress bars in a terminal.
+
+    Returns:
+        The model, as a `Harmonizer`. Without `folder`, it is not on disk until you call its `save`.
+
+    Raises:
+        MurdError: If an option or setting is wrong, a scan cannot be read, the scans mix contrasts, or `folder` holds
+            another run.
+
+    Example:
+        >>> model = murd.train({"site-a": "site-a", "site-b": "site-b"}, minutes=15, folder="run")
+        >>> model.sites
+        ('site-a', 'site-b')
     """
     from murd.learning.structural.training import train_model
 

@@ -21,14 +21,16 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Inspection:
-    """What `murd.inspect` found.
+    """What `murd.inspect` found in a scan.
 
     Attributes:
-        mask: The brain mask that `harmonize` would use, on the scan's grid. It is empty if there is no brain.
-        tissues: A label per voxel of the mask, as in the tissue network's card. All are 0 if no human brain was seen.
-        contrast: "t1w", "t2w", "flair", "pd", "post-contrast" or "other".
-        problems: What was seen and what to do, a few sentences each. An ordinary scan has none.
-        model: The model that the scan was checked against.
+        mask: The brain mask that `harmonize` would use, as a nibabel image on the scan's grid. It is empty if there is
+            no brain.
+        tissues: An image with a tissue label for each voxel of the mask. The card of the model `tissues` lists the
+            labels. All are 0 if no human brain was recognised.
+        contrast: The scan's contrast, which is "t1w", "t2w", "flair", "pd", "post-contrast" or "other".
+        problems: A list of texts that each say what was seen and what to do. It is empty for an ordinary scan.
+        model: The name and version of the model that the scan was checked against.
     """
 
     mask: nib.Nifti1Image = field(repr=False)
@@ -40,10 +42,20 @@ class Inspection:
     _given_mask: ImageLike | None = field(repr=False)
 
     def save(self, folder: PathLike) -> list[Path]:
-        """Write the mask, the tissues, a picture and the findings as JSON, named after the scan. Returns their paths.
+        """Write the mask, the tissue labels, a picture of both, and the findings as JSON.
+
+        Args:
+            folder: The folder for the four files, which are named after the scan.
+
+        Returns:
+            The paths of the files, in that order.
 
         Raises:
-            MurdError: If that would replace an image that murd did not write.
+            MurdError: If a file would replace an input, or an image that MURD did not write.
+
+        Example:
+            >>> [path.name for path in murd.inspect("scan.nii.gz").save("inspection")]
+            ['scan_brainmask.nii.gz', 'scan_tissues.nii.gz', 'scan_inspection.png', 'scan_inspection.json']
         """
         from murd.report.inspection import inspection_picture
 
@@ -73,20 +85,22 @@ def inspect(
 ) -> Inspection:
     """Find a scan's brain, tissues and contrast, and whatever would stand in the way of harmonizing it.
 
-    >>> found = murd.inspect("scan.nii.gz")
-    >>> found.contrast, found.problems
-    ('t1w', [])
-
     Args:
-        scan: A path or nibabel image: a whole head or a stripped brain.
-        mask: A brain mask to check against the scan.
-        model: The model to check the scan against. The default is the bundled one for the scan's contrast.
+        scan: A path or nibabel image. It may be a whole head or a stripped brain.
+        mask: A brain mask of your own, to check against the scan.
+        model: The model to check the scan against, as a `Harmonizer` or anything that `murd.load` takes. The default
+            is the bundled model for the scan's contrast.
 
     Returns:
-        The findings. An image that is no brain MRI has a problem that says so, and an empty mask.
+        An `Inspection`. An image that is not a brain MRI has an empty mask, and a problem that says so.
 
     Raises:
         MurdError: If the scan, the mask or the model cannot be read.
+
+    Example:
+        >>> found = murd.inspect("scan.nii.gz")
+        >>> found.contrast, found.problems
+        ('t1w', [])
     """
     pipeline = pipeline_of("t1w" if model is None else model)
     with collect_warnings() as notes:

@@ -15,31 +15,62 @@ FORMAT_VERSION = 2  # since 2, a style may carry an `earlier` one
 
 @dataclass(frozen=True)
 class Style:
-    """Made by `Harmonizer.style`; pass it to `harmonize` as `to`.
+    """A scanner's contrast, sharpness and noise, as a value that can be saved, mixed and applied.
 
-    It works with the model that made it, and with models fine-tuned from that one.
+    Get one from `Harmonizer.style`, and give it to `Harmonizer.harmonize` as `to` or `source`. It works with the model
+    that made it, and with models that were fine-tuned from that one.
+
+    Attributes:
+        label: Where the style came from, in words.
+        vector: The numbers that describe the style to the model.
+        white_matter: The intensity that white matter gets in this style.
+        model: The name and version of the model that made it.
+        space: A code that is the same for all models that understand `vector`.
+        earlier: The same style as the model's previous version sees it, or None.
+
+    Example:
+        >>> murd.load("t1w").style("siemens-3t").save("style.json")
+        >>> murd.Style.load("style.json").label
+        'siemens-3t'
     """
 
     label: str
     vector: tuple[float, ...] = field(repr=False)
-    white_matter: float  # its level in outputs
+    white_matter: float
     model: str
-    space: str = field(repr=False)  # the same for all models that understand `vector`
-    earlier: "Style | None" = field(default=None, repr=False, compare=False)  # the same by the model's last version
+    space: str = field(repr=False)
+    earlier: "Style | None" = field(default=None, repr=False, compare=False)
 
     def in_space(self, space: str) -> "Style | None":
         """The style as the models of one `space` understand it, if they can."""
         return next((style for style in (self, self.earlier) if style and style.space == space), None)
 
     def save(self, path: PathLike) -> None:
-        """Write the style as JSON, to a name that ends in .json."""
+        """Write the style as JSON.
+
+        Args:
+            path: A file name that ends in .json.
+
+        Raises:
+            MurdError: If the name has another ending, or the file cannot be written.
+        """
         if real_path(path).suffix.lower() != ".json":
             raise MurdError(f"Cannot write {path}: a style's name must end in .json.")
         write_json(path, {"format_version": FORMAT_VERSION, "kind": "style", **asdict(self)})
 
     @classmethod
     def load(cls, path: PathLike) -> "Style":
-        """Read a style that `save` wrote."""
+        """Read a style that `save` wrote, in this or any earlier release.
+
+        Args:
+            path: The .json file.
+
+        Returns:
+            The `Style`.
+
+        Raises:
+            MurdError: If the file is not a style, is damaged, or comes from a newer MURD.
+        """
         content = read_json(path)
         check_format(path, content, FORMAT_VERSION)
         try:
@@ -64,19 +95,24 @@ def _from_json(content: dict[str, Any]) -> Style:
 
 
 def blend(styles: Sequence[Style], *, weights: Sequence[float] | None = None) -> Style:
-    """The weighted mean of styles from one model. With equal weights, it is a neutral middle for a study.
+    """Mix styles from one model.
 
-    >>> middle = murd.blend([model.style(site) for site in model.sites])
+    An equal mix of a study's sites is a target that no scan is far from.
 
     Args:
-        styles: One or more styles, each from `Harmonizer.style`.
-        weights: One for each style, zero or more. They need not sum to 1.
+        styles: A list of one or more styles, each from `Harmonizer.style`.
+        weights: A number for each style, zero or more. They need not sum to 1. By default they are equal.
 
     Returns:
-        A style, whose label names its parts.
+        The weighted mean, as a `Style` whose label names its parts.
 
     Raises:
         MurdError: If the styles belong to different models, or the weights do not fit them.
+
+    Example:
+        >>> model = murd.load("t1w")
+        >>> murd.blend([model.style("siemens-3t"), model.style("philips-3t")], weights=[3, 1]).label
+        '0.75 × siemens-3t + 0.25 × philips-3t'
     """
     if not isinstance(styles, Sequence) or not styles or not all(isinstance(style, Style) for style in styles):
         raise MurdError("Give a list of one or more styles, each made by model.style(...).")
@@ -105,12 +141,23 @@ def _in_one_space(styles: Sequence[Style]) -> list[Style]:
 
 
 def interpolate(start: Style, end: Style, fraction: float) -> Style:
-    """The style that lies `fraction` (0 to 1) of the way from `start` to `end`.
+    """Find the style that lies part of the way from one style to another.
 
-    >>> halfway = murd.interpolate(model.style("siemens-3t"), model.style("philips-3t"), 0.5)
+    Args:
+        start: The `Style` at a fraction of 0.
+        end: The `Style` at a fraction of 1.
+        fraction: How far to go, from 0 to 1.
+
+    Returns:
+        The `Style` at that point.
 
     Raises:
         MurdError: If the styles belong to different models, or `fraction` is out of range.
+
+    Example:
+        >>> model = murd.load("t1w")
+        >>> halfway = murd.interpolate(model.style("siemens-3t"), model.style("philips-3t"), 0.5)
+        >>> image = model.harmonize("scan.nii.gz", to=halfway)
     """
     check_number("The fraction", fraction, 0, 1)
     return blend([start, end], weights=[1 - fraction, fraction])

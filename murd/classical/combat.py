@@ -15,15 +15,25 @@ _ROUNDING = 1e-9  # a spread below this share of the values is no more than roun
 
 @dataclass(frozen=True)
 class Combat:
-    """A fit. Data has a row per scan and a column per feature, with NaN where a value is missing."""
+    """ComBat's estimates. The last axis of each array runs over the features, which are the columns of the data.
+
+    Attributes:
+        sites: The names of the sites, in the order of the rows of `shift` and `scale`.
+        mean: Each feature's mean where all covariates are zero.
+        effects: The covariates' effects, with a row for each slope, group or part of a curve.
+        spread: Each feature's pooled standard deviation. It is zero for a feature that is left alone.
+        shift: Each site's shift, in units of `spread`.
+        scale: Each site's standard deviation, in units of `spread`.
+        subject_ratio: The variance between subjects over that within them, or None without a subject effect.
+    """
 
     sites: list[str]
-    mean: np.ndarray  # per feature, at covariates of zero
-    effects: np.ndarray  # (covariate, feature)
-    spread: np.ndarray  # the pooled standard deviation; zero for a feature that is left alone
-    shift: np.ndarray  # (site, feature), in units of `spread`
-    scale: np.ndarray  # (site, feature)
-    subject_ratio: np.ndarray | None = None  # per feature: the variance between subjects over that within them
+    mean: np.ndarray
+    effects: np.ndarray
+    spread: np.ndarray
+    shift: np.ndarray
+    scale: np.ndarray
+    subject_ratio: np.ndarray | None = None
 
     @classmethod
     def fit(

@@ -32,13 +32,22 @@ class CombatFit:
     """What `murd.combat` learned. It can be saved, and applied to further rows from the same sites.
 
     Attributes:
-        site: The column of sites.
+        site: The column that names the sites.
         features: The columns that are harmonized, in lower case.
-        coding: Each kept covariate's groups, or None if it is a number.
-        combat: The estimates: each site's shift and scale, and the covariates' effects.
-        subject: The column of subjects, if they have a random effect.
+        coding: The groups of each kept covariate, or None for one that is a number.
+        combat: The estimates of each site's shift and scale, and of the covariates' effects.
+        subject: The column that names the people, if they have a random effect.
         log: Whether the fit is to the measures' logarithms.
-        left_alone: Each column of the fitted table that is not harmonized, with the reason. It is not saved.
+        left_alone: The reason, for each column of the fitted table that is not harmonized. It is not saved.
+        knots: The knots of the curve of each smooth covariate.
+        ranges: The lowest and highest fitted value of each numeric covariate. It is None in a fit from MURD 0.1.
+        never_zero: For each feature, whether a zero is taken for a failed measurement.
+        fitted_on: The file of the fitted table, which no output may replace. It is not saved.
+
+    Example:
+        >>> murd.combat("measures.csv", keep=["age"]).save("fit.json")
+        >>> murd.CombatFit.load("fit.json")
+        CombatFit(2 features, sites=['site-a', 'site-b'], keep=['age'])
     """
 
     site: str
@@ -48,10 +57,10 @@ class CombatFit:
     subject: str | None = None
     log: bool = False
     left_alone: dict[str, str] = field(default_factory=dict)
-    knots: dict[str, list[float]] = field(default_factory=dict)  # of each smooth covariate
-    ranges: dict[str, list[float]] | None = None  # of each numeric covariate; MURD 0.1 saved none
-    never_zero: np.ndarray | None = None  # per feature: whether a zero marks a failed measurement
-    fitted_on: Path | None = None  # the table, which is not to be overwritten
+    knots: dict[str, list[float]] = field(default_factory=dict)
+    ranges: dict[str, list[float]] | None = None
+    never_zero: np.ndarray | None = None
+    fitted_on: Path | None = None
 
     def __repr__(self) -> str:
         return f"CombatFit({len(self.features)} features, sites={self.combat.sites}, keep={list(self.coding)})"
@@ -59,20 +68,26 @@ class CombatFit:
     def apply(
         self, table: PathLike | DataFrame, out: PathLike | None = None, *, report: PathLike | None = None
     ) -> DataFrame | None:
-        """Harmonize the fit's features in `table`, and leave every other cell as it is.
-
-        >>> harmonized = murd.CombatFit.load("fit.json").apply(pandas.read_csv("new.csv"))
+        """Harmonize the fit's features in a table, and leave every other cell as it is.
 
         Args:
-            table: A CSV, TSV or .xlsx, or a DataFrame, with the columns that were fitted.
-            out: Receives the harmonized table.
-            report: Receives the site's share of each measure's variance, before and after: a .html page or a table.
+            table: The path of a CSV, TSV or .xlsx file, or a pandas DataFrame, with the columns that were fitted.
+            out: The file for the harmonized table.
+            report: A file for the site's share of each measure's variance, as in `murd.combat`.
 
         Returns:
-            A new DataFrame; or None, if a file was given and `out` was written.
+            A new DataFrame, which needs pandas. If `table` is a file and `out` is given, None is returned instead.
 
         Raises:
-            MurdError: A column is missing, a cell is mistyped, or the fit never saw a site or a group.
+            MurdError: If a column is missing, a cell is mistyped, the fit never saw a site or a group, or an output
+                would replace an input.
+
+        Example:
+            >>> import pandas as pd
+            >>> frame = pd.read_csv("measures.csv")
+            >>> harmonized = murd.combat(frame, keep=["age"]).apply(frame)
+            >>> harmonized["age"].equals(frame["age"]), harmonized["lh_a"].equals(frame["lh_a"])
+            (True, False)
         """
         check_outputs(table, out, report, also_read=self.fitted_on)
         return self.apply_to(open_table(table, self.site), out, report, as_frame=out is None or is_frame(table))
@@ -144,7 +159,14 @@ class CombatFit:
         return covariates.design(cells, pick(table.lines, rows), table.name, mark=mark)
 
     def save(self, path: PathLike) -> None:
-        """Write the fit as JSON. It holds no row of the table, and no subject's name."""
+        """Write the fit as JSON. The file holds no row of the table, and no subject's name.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            MurdError: If the file is the fitted table, or cannot be written.
+        """
         refuse_overwrite(path, [self.fitted_on])
         arrays = {name: getattr(self.combat, name) for name in _shapes(0, 0)} | {"never_zero": self.never_zero}
         content = {
@@ -163,10 +185,16 @@ class CombatFit:
 
     @classmethod
     def load(cls, path: PathLike) -> "CombatFit":
-        """Read a fit that `save` wrote, in this or any earlier version.
+        """Read a fit that `save` wrote, in this or any earlier release.
+
+        Args:
+            path: The JSON file.
+
+        Returns:
+            The `CombatFit`.
 
         Raises:
-            MurdError: The file is no ComBat fit, is damaged, or comes from a newer MURD.
+            MurdError: If the file is not a ComBat fit, is damaged, or comes from a newer MURD.
         """
         content = read_json(path)
         check_format(path, content, FORMAT_VERSION)

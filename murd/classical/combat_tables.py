@@ -41,28 +41,38 @@ def combat(
 ) -> CombatFit:
     """Remove site effects from a table of measures, by ComBat (Johnson et al., 2007; Fortin et al., 2018).
 
-    >>> murd.combat("thickness.csv", "harmonized.csv", keep=["age", "sex"]).save("fit.json")
-    >>> harmonized = murd.combat(frame, keep="sex", smooth="age").apply(frame)
+    The measures may be thicknesses, volumes, FA or any other numbers. docs/combat.md explains the options.
 
     Args:
-        table: A CSV, TSV or .xlsx, or a DataFrame, with a row per scan.
-        out: Receives the table with its measures harmonized.
-        site: The column of sites.
-        keep: Covariates whose effects are to be kept.
-        features: The columns to harmonize, by name or pattern ("lh_*"). By default, all that look like measures.
-        reference: A site that stays as it is, and that the others move to.
-        fit_on: "column=value": fit on those rows alone, such as the controls.
-        smooth: Covariates whose effects are kept as curves, as in ComBat-GAM (Pomponio et al., 2020).
-        subject: The column of subjects, who then get a random effect, as in longitudinal ComBat (Beer et al., 2020).
-        log: Harmonize logarithms, so that no value turns negative. Zeros stay zero, and out of the fit.
-        mean_only: Remove each site's shift, and leave its variance.
-        report: Receives the site's share of each measure's variance, before and after: a .html page or a table.
+        table: The path of a CSV, TSV or .xlsx file, or a pandas DataFrame, with a row for each scan.
+        out: The file for the table with its measures harmonized. Without it, the fit is only returned.
+        site: The column that names the sites.
+        keep: The names of covariates, such as age, whose effects are to be kept. A column of numbers enters as a
+            straight line, so write groups as words.
+        features: The columns to harmonize, by name or by a pattern such as "lh_*". The default is all that look like
+            measures.
+        reference: A site that stays as it is, and that the others move to. By default, all move to their pooled mean.
+        fit_on: A condition such as "group=control". The site effects are estimated from those rows, and removed from
+            all.
+        smooth: The names of covariates whose effects are kept as curves, as in ComBat-GAM (Pomponio et al., 2020).
+        subject: The column that names the people, if they were scanned more than once. Each then gets a random effect,
+            as in longitudinal ComBat (Beer et al., 2020).
+        log: Whether to harmonize logarithms, so that no value turns negative. Zeros stay zero, and out of the fit.
+        mean_only: Whether to remove only each site's shift, and leave its variance.
+        report: A file for the site's share of each measure's variance, before and after. A .html file gets a page with
+            plots, and a .csv, .tsv or .xlsx file gets the numbers.
 
     Returns:
-        The fit. Its `apply` gives a harmonized DataFrame, and its `left_alone` says which columns it spares, and why.
+        A `CombatFit`, which can be saved and applied. Its `left_alone` says which columns were not harmonized, and why.
 
     Raises:
-        MurdError: A cell is missing or mistyped, a covariate is confounded with site, or an output is an input.
+        MurdError: If a column is missing, a cell is mistyped, there is only one site, a covariate is confounded with
+            site, or an output would replace an input.
+
+    Example:
+        >>> fit = murd.combat("measures.csv", "harmonized.csv", keep=["age", "sex"])
+        >>> fit.features
+        ['lh_a', 'lh_b']
     """
     check_outputs(table, out, report)
     opened = open_table(table, str(site))

@@ -16,18 +16,31 @@ from murd.tables.measures import DataFrame, MeasureTable
 
 @dataclass(eq=False)
 class CombatTransformer:
-    """ComBat that learns in `fit` alone, so that a cross-validation's test rows do not shape it.
+    """ComBat as a step of a scikit-learn pipeline, so that the test rows of a cross-validation do not shape it.
 
-    >>> steps = make_pipeline(murd.CombatTransformer(keep=["age", "sex"]), LogisticRegression())
-    >>> cross_val_score(steps, frame.drop(columns="group"), frame["group"])
+    Never keep the variable that you predict, since each test row would be adjusted by its own answer.
 
     Args:
-        site, keep, features, reference, fit_on, smooth, subject, log, mean_only: As for `murd.combat`.
+        site, keep, features, reference, fit_on, smooth, subject, log, mean_only: These mean the same as in
+            `murd.combat`.
         passthrough: Whether `transform` gives the whole table. By default it gives the measures alone, so that the
             next step sees neither the site nor the covariates.
 
     Attributes:
-        fit_: The `CombatFit`, once fitted.
+        fit_: The `CombatFit`, once `fit` has been called.
+        feature_names_in_: The names of the columns that `fit` was given.
+        n_features_in_: The number of those columns.
+
+    Example:
+        >>> import pandas as pd
+        >>> frame = pd.read_csv("measures.csv")
+        >>> step = murd.CombatTransformer(keep=["age"]).set_output(transform="pandas")
+        >>> step.set_params(log=True).get_params()["log"]
+        True
+        >>> step.fit(frame[:8]).transform(frame).shape
+        (12, 2)
+        >>> step.get_feature_names_out().tolist()
+        ['lh_a', 'lh_b']
     """
 
     site: str = "site"
@@ -42,7 +55,18 @@ class CombatTransformer:
     passthrough: bool = False
 
     def fit(self, X: DataFrame, y: Any = None) -> "CombatTransformer":
-        """Learn the sites' effects from a DataFrame of sites, covariates and measures. `y` does not enter the fit."""
+        """Learn the sites' effects.
+
+        Args:
+            X: A pandas DataFrame with the site, the covariates and the measures.
+            y: What the pipeline predicts. It does not enter the fit, but a warning says if it is a kept covariate.
+
+        Returns:
+            This transformer.
+
+        Raises:
+            MurdError: If `X` is not a DataFrame, or `murd.combat` refuses it.
+        """
         options = self.get_params()
         del options["passthrough"]
         self.fit_: CombatFit = combat(_checked(X), **options)
@@ -55,10 +79,16 @@ class CombatTransformer:
         return self
 
     def transform(self, X: DataFrame) -> DataFrame:
-        """A new DataFrame with the index of `X`, harmonized by what `fit` learned.
+        """Harmonize rows by what `fit` learned.
+
+        Args:
+            X: A pandas DataFrame with the columns that were fitted.
+
+        Returns:
+            A new DataFrame with the index of `X`.
 
         Raises:
-            MurdError: It is not fitted yet, or the fit never saw a site or a group of `X`.
+            MurdError: If `fit` has not been called, or never saw a site or a group of `X`.
         """
         self._check_fitted()
         if self.passthrough:
@@ -67,16 +97,67 @@ class CombatTransformer:
         return import_extra("pandas").DataFrame(values, index=X.index, columns=self._measure_names.tolist())
 
     def fit_transform(self, X: DataFrame, y: Any = None) -> DataFrame:
+        """Call `fit` and then `transform` on the same rows, as a pipeline does with its training rows.
+
+        Args:
+            X, y: These mean the same as in `fit`.
+
+        Returns:
+            A new DataFrame with the index of `X`.
+
+        Raises:
+            MurdError: If `X` is not a DataFrame, or `murd.combat` refuses it.
+
+        Example:
+            >>> import pandas as pd
+            >>> from sklearn.linear_model import LogisticRegression
+            >>> from sklearn.pipeline import make_pipeline
+            >>> frame = pd.read_csv("measures.csv")
+            >>> step = murd.CombatTransformer(keep=["age"], log=True)
+            >>> step.fit_transform(frame).shape
+            (12, 2)
+            >>> classifier = make_pipeline(step, LogisticRegression()).fit(frame.drop(columns="sex"), frame["sex"])
+        """
         return self.fit(X, y).transform(X)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns that `transform` gives.
+
+        Args:
+            input_features: This is ignored. A pipeline passes it to every step.
+
+        Returns:
+            An array of the names.
+
+        Raises:
+            MurdError: If `fit` has not been called.
+        """
         self._check_fitted()
         return (self.feature_names_in_ if self.passthrough else self._measure_names).copy()
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """List the options, as scikit-learn does to copy a step.
+
+        Args:
+            deep: This is ignored, since the transformer holds no other step.
+
+        Returns:
+            A dictionary of the constructor's arguments.
+        """
         return {option.name: getattr(self, option.name) for option in fields(self)}
 
     def set_params(self, **options: Any) -> "CombatTransformer":
+        """Change options, as a grid search does. They take effect at the next `fit`.
+
+        Args:
+            **options: New values for any of the constructor's arguments.
+
+        Returns:
+            This transformer.
+
+        Raises:
+            MurdError: If there is no such option.
+        """
         for name, value in options.items():
             if name not in self.get_params():
                 raise unknown("parameter", name, self.get_params())
@@ -84,7 +165,17 @@ class CombatTransformer:
         return self
 
     def set_output(self, *, transform: str | None = None) -> "CombatTransformer":
-        """A pipeline asks this of every step. The output is always a pandas DataFrame."""
+        """Accept a pipeline's request for DataFrames. The output is always a pandas DataFrame.
+
+        Args:
+            transform: "pandas", "default" or None.
+
+        Returns:
+            This transformer.
+
+        Raises:
+            MurdError: If another kind of output is asked for.
+        """
         if transform not in (None, "default", "pandas"):
             raise unknown("output", transform, ["default", "pandas"])
         return self

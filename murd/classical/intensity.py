@@ -13,24 +13,77 @@ _STRIPE = 5  # percentiles on either side of the white-matter peak
 
 
 def profile(values: np.ndarray) -> np.ndarray:
-    """A brain's intensities at PERCENTILES. The mean of several scans' profiles describes their site."""
+    """Describe a brain's histogram by its percentiles. The mean of several scans' profiles describes their site.
+
+    Args:
+        values: The intensities within the mask of a bias-corrected scan.
+
+    Returns:
+        An array of 105 intensities, at every whole percentile from 1 to 99 and at three more in each tail.
+
+    Example:
+        >>> scan = nib.load("scan.nii.gz").get_fdata()
+        >>> murd.classical.profile(scan[scan > 0]).shape
+        (105,)
+    """
     return np.percentile(values, PERCENTILES)
 
 
 def match_histogram(values: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Give every percentile the target's intensity."""
+    """Give every percentile of a brain the intensity that it has in the target.
+
+    This also gives everyone the target's shares of each tissue, and so removes atrophy.
+
+    Args:
+        values: The intensities within the mask of a bias-corrected scan.
+        target: The `profile` to match.
+
+    Returns:
+        The new intensities, in the order of `values`.
+
+    Example:
+        >>> target = murd.classical.profile(np.linspace(100, 200, 1001))
+        >>> murd.classical.match_histogram(np.linspace(1, 2, 1001), target)[[250, 500]].round()
+        array([125., 150.])
+    """
     return _through(values, profile(values), target)
 
 
 def nyul(values: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Match the deciles, linearly between them (Nyúl, Udupa and Zhang, 2000)."""
+    """Match a brain's deciles to the target's, with straight lines between them (Nyúl, Udupa and Zhang, 2000).
+
+    Args:
+        values: The intensities within the mask of a bias-corrected scan.
+        target: The `profile` to match. Its deciles are used, with its 1st and 99th percentiles.
+
+    Returns:
+        The new intensities, in the order of `values`.
+
+    Example:
+        >>> scan, other = (nib.load(name).get_fdata() for name in ("scan.nii.gz", "other.nii.gz"))
+        >>> matched = murd.classical.nyul(scan[scan > 0], murd.classical.profile(other[other > 0]))
+        >>> print(np.isclose(np.median(matched), np.median(other[other > 0])))
+        True
+    """
     return _through(values, profile(values)[_NYUL_LANDMARKS], target[_NYUL_LANDMARKS])
 
 
 def white_stripe(values: np.ndarray, target: np.ndarray, *, fluid_sign: int = -1) -> np.ndarray:
-    """Match the mean and spread of normal-appearing white matter (Shinohara et al., 2014).
+    """Match the mean and spread of normal-appearing white matter to the target's (Shinohara et al., 2014).
 
-    The original stops at z-scores; these are put on the target's scale. `fluid_sign` is -1 for T1w, 1 for T2w.
+    The published method stops at z-scores. Here they are then put on the target's scale.
+
+    Args:
+        values: The intensities within the mask of a bias-corrected scan.
+        target: The `profile` to match.
+        fluid_sign: -1 if fluid is darker than white matter, as in T1w, and 1 if it is brighter, as in T2w.
+
+    Returns:
+        The new intensities, in the order of `values`. Dark voxels may turn negative.
+
+    Example:
+        >>> scan, other = (nib.load(name).get_fdata() for name in ("scan.nii.gz", "other.nii.gz"))
+        >>> scan[scan > 0] = murd.classical.white_stripe(scan[scan > 0], murd.classical.profile(other[other > 0]))
     """
     mean, spread = _stripe(values, fluid_sign)
     target_mean, target_spread = _stripe(np.interp(np.linspace(0, 100, 20_001), PERCENTILES, target), fluid_sign)

@@ -28,21 +28,27 @@ def combat(
 ) -> None:
     """Remove site effects from a table of measures, such as thicknesses or volumes, by ComBat.
 
+    It prints which columns it harmonized, and why it left the others alone.
+
     Args:
-        table: A CSV, TSV or .xlsx with a row per scan.
-        out: The same table, with its measures harmonized.
-        site: The column of sites. The default is site.
+        table: A CSV, TSV or .xlsx file with a row for each scan.
+        out: The file for the same table, with its measures harmonized.
+        site: The column that names the sites. The default is site.
         keep: Covariates whose effects are to be kept, such as age,sex.
-        features: The columns to harmonize, such as 'lh_*,rh_*'. By default, all that look like measures.
+        features: The columns to harmonize, such as 'lh_*,rh_*'. The default is all that look like measures.
         reference: A site that stays as it is, and that the others move to.
-        fit_on: Fit on some rows only, such as group=control, and apply to all.
+        fit_on: Estimate the site effects from some rows only, such as group=control, and remove them from all.
         smooth: Covariates whose effects are kept as curves, such as age over a lifespan.
-        subject: The column of subjects, if people were scanned more than once.
+        subject: The column that names the people, if they were scanned more than once.
         log: Harmonize logarithms, for skewed volumes. Zeros stay zero, and nothing turns negative.
-        mean_only: Remove each site's shift, and leave its variance.
-        report: Also write a before-and-after report, as a .html page or a .csv table.
-        save: Also write the fit, as JSON.
-        load: Apply a saved fit, instead of fitting.
+        mean_only: Remove only each site's shift, and leave its variance.
+        report: Also write the site's share of each measure before and after, to this .html page or .csv table.
+        save: Also write the fit to this JSON file.
+        load: Apply the fit in this JSON file, instead of fitting.
+
+    Example:
+        murd combat measures.csv harmonized.csv --keep age,sex --save fit.json
+        murd combat measures.csv harmonized.csv --load fit.json
     """
     from murd._utils.files import refuse_overwrite
     from murd.tables.kinds import by_reason

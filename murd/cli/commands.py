@@ -10,7 +10,10 @@ def demo(folder: str = "murd-demo") -> None:
     """Harmonize a bundled brain to every site, offline, and draw the result.
 
     Args:
-        folder: Where the volumes and demo.png go.
+        folder: The folder for the volumes and the picture demo.png.
+
+    Example:
+        murd demo
     """
     from murd.cli.demo import write_demo
 
@@ -37,21 +40,31 @@ def harmonize(
 ) -> None:
     """Redraw one scan in the style of a site, or of reference scans.
 
+    Give the target as either --to or --reference. For many scans, `murd study` keeps the differences between people
+    better.
+
     Args:
         scan: A whole head or a stripped brain, in any orientation and voxel size.
-        out: The result, a .nii or .nii.gz file with the scan's geometry.
-        to: One of the model's sites, or a saved style (.json).
-        reference: Instead of --to, a scan or a folder of scans from any scanner.
-        source: The style of the scan's site (a site or a saved style), instead of the scan's own.
-        model: A model's name, name@version, folder, .zip file or URL.
-        mask: The scan's brain mask. Without one, it is found.
-        save_mask: Also write the brain mask that was used.
-        strength: From 0, which only corrects bias and scale, to 1.
-        seed: Draw one of the site's styles, instead of using its mean style. It also seeds the noise.
-        grid: input, or model for the model's voxel size.
-        method: murd, or one without a network (histogram, nyul or whitestripe).
-        noise: remove, which adds none, or match, which also adds the noise that the target has more of.
+        out: The .nii or .nii.gz file to write. It has the scan's geometry.
+        to: The target, as a site of the model or a saved style (.json). `murd zoo show MODEL` lists the sites.
+        reference: The target, as a scan or a folder of scans. They may show anyone, on any scanner.
+        source: The style of the scan's site, as a site of the model or a saved style. All scans with one source get
+            the same change, so their differences remain. Without it, the scan's own style is measured and replaced.
+        model: A model's name, name@version, folder, .zip file or URL. Use t2w for T2w scans.
+        mask: The scan's brain mask. Without one, the brain is found.
+        save_mask: Also write the brain mask that was used, to this file.
+        strength: How far to go towards the target, from 0 to 1. At 0, only the bias field and scale are corrected.
+        seed: If --to is a site, draw one of its styles at random, instead of its mean style. It also decides the noise
+            that `--noise match` adds.
+        grid: "input" keeps the scan's voxels. "model" gives the model's voxel size, but thick slices stay thick.
+        method: "murd" uses the model. "histogram", "nyul" and "whitestripe" are classical methods without a network.
+        noise: "remove" adds no noise, so results are usually cleaner than the target's own scans. "match" adds noise
+            to the brain until it is as noisy as the target.
         overwrite: Replace an existing file that murd did not write. An input is never replaced.
+
+    Example:
+        murd harmonize scan.nii.gz out.nii.gz --to siemens-3t
+        murd harmonize scan.nii.gz out.nii.gz --reference other.nii.gz
     """
     from murd.harmonizer import pipeline_of
     from murd.imaging.listing import input_files
@@ -84,12 +97,15 @@ def interpolate(
 
     Args:
         scan: A whole head or a stripped brain.
-        out_dir: Receives the volumes, contact_sheet.png and interpolation.gif.
-        start: A site, a saved style, or a reference scan or folder.
-        end: The same, for the last volume.
+        out_dir: The folder for the volumes, contact_sheet.png and interpolation.gif.
+        start: The first style, as a site of the model, a saved style (.json), or a reference scan or folder.
+        end: The last style, in any of the same forms.
         steps: The number of volumes, both ends included.
         model: A model's name, name@version, folder, .zip file or URL.
-        mask: The scan's brain mask. Without one, it is found.
+        mask: The scan's brain mask. Without one, the brain is found.
+
+    Example:
+        murd interpolate scan.nii.gz steps --start philips-3t --end other.nii.gz --steps 3
     """
     from murd.cli.interpolation import write_interpolation
     from murd.harmonizer import pipeline_of
@@ -110,18 +126,24 @@ def train(
     split: str | None = None,
     contrast: str | None = None,
 ) -> None:
-    """Train a new model on a table of scans. The same command resumes an interrupted run.
+    """Train a new model on a table of scans.
+
+    Nobody needs to have been scanned twice. The same command resumes an interrupted run.
 
     Args:
-        table: A CSV or TSV with the columns path and site.
-        out_dir: Receives model/, the checkpoint, losses.csv and sample pictures.
-        config: compact, anchored, paper, or a JSON file of changed settings.
-        steps: The budget in steps.
-        minutes: The budget in minutes instead. The default is 15.
-        seed: Decides the first weights, the validation scans and every batch.
+        table: A table of scans with the columns path and site.
+        out_dir: The folder for the result, model/, and for the checkpoint, losses.csv and sample pictures.
+        config: "compact" serves any contrast or species. "anchored" is the design of the bundled models, for T1w or
+            T2w scans of people. "paper" needs a GPU. A JSON file changes single settings, which docs/train.md lists.
+        steps: How many steps to train for, counting those of a run that is resumed.
+        minutes: Instead of --steps, how many minutes to train for. The default is 15.
+        seed: This decides the first weights, which scans are kept for validation, and the order of the rest.
         name: The model's name. The default is that of OUT_DIR.
-        split: The table's rows to use. The default is train, if it has splits.
-        contrast: The table's contrast to use, if it has several.
+        split: Use the rows with this value in the column split. If there is such a column, the default is train.
+        contrast: Use the rows with this value in the column contrast, if it has several.
+
+    Example:
+        murd train scans.csv run --minutes 15
     """
     model = murd.train(
         table, folder=out_dir, config=config, steps=steps, minutes=minutes, seed=seed,
@@ -142,18 +164,24 @@ def finetune(
     split: str | None = None,
     contrast: str | None = None,
 ) -> None:
-    """Add your scanners to a model, from two or more scans of each. The same command resumes an interrupted run.
+    """Add your scanners to a model as sites, from two or more scans of each.
+
+    The same command resumes an interrupted run.
 
     Args:
-        table: A CSV or TSV with the columns path and site.
-        out_dir: Receives model/, the checkpoint, losses.csv and sample pictures.
-        model: The parent model, which is left unchanged.
-        steps: The budget in steps.
-        minutes: The budget in minutes instead. The default is 5.
-        seed: Decides the validation scans and every batch.
+        table: A table of scans with the columns path and site. Rows with the same subject at two sites also teach the
+            model how exactly those scanners differ.
+        out_dir: The folder for the result, model/, and for the checkpoint, losses.csv and sample pictures.
+        model: The model to start from, which is left unchanged.
+        steps: How many steps to train for, counting those of a run that is resumed.
+        minutes: Instead of --steps, how many minutes to train for. The default is 5.
+        seed: This decides which scans are kept for validation, and the order of the rest.
         name: The new model's name. The default is that of OUT_DIR.
-        split: The table's rows to use. The default is finetune, if it has splits.
-        contrast: The table's contrast to use, if it has several.
+        split: Use the rows with this value in the column split. If there is such a column, the default is finetune.
+        contrast: Use the rows with this value in the column contrast, if it has several.
+
+    Example:
+        murd finetune scans.csv tuned --minutes 5
     """
     tuned = murd.load(model).finetune(
         table, folder=out_dir, steps=steps, minutes=minutes, seed=seed,
@@ -181,21 +209,28 @@ def evaluate(
     contrast: str | None = None,
     workers: int | None = None,
 ) -> None:
-    """On your own scans: did the site's share of the variance in tissue volumes fall, and did the effects stay?
+    """Measure on your scans whether the sites came together and the covariates' effects stayed.
+
+    It prints the answer in sentences, and writes a report with the figures. It needs the "all" extra.
 
     Args:
-        table: A CSV or TSV with path and site. The columns subject, tissues and covariates allow more figures.
-        out_dir: Receives report.html, metrics.json, per_scan.csv and a cache.
+        table: A table of scans with the columns path and site. The columns subject and tissues, and any covariates,
+            allow more metrics.
+        out_dir: The folder for report.html, metrics.json, per_scan.csv and a cache.
         model: A model's name, name@version, folder, .zip file or URL.
-        to: A site of the model or of the table. The default is the model's first.
-        source: As for murd study. scan starts from each scan's own style; site gives each site one correction.
-        keep: As for murd study, covariates whose effects are to be kept, such as age,sex. It implies --source site.
+        to: The target, as a site of the model or of the table. The default is the model's first site.
+        source: "scan" measures and replaces each scan's own style. "site" gives all scans of a site one correction.
+            Give what you give to `murd study`.
+        keep: Covariates whose effects are to be kept, such as age,sex. It implies `--source site`.
         outputs: Also score another tool's outputs, given as a folder or as a column of the table.
-        features: The extractor for FID and KID, resnet18 or inception.
-        feature_weights: A file of its weights, instead of a download.
-        split: The table's rows to use, such as test or test,travel. The default is all.
-        contrast: The table's contrast to use, if it has several.
-        workers: Processes to use. The default is one per core.
+        features: The network whose image features FID and KID compare, which is "resnet18" or "inception".
+        feature_weights: A file of that network's weights. Without it, they are downloaded once.
+        split: Use the rows with these values in the column split, such as test,travel. The default is all rows.
+        contrast: Use the rows with this value in the column contrast, if it has several.
+        workers: How many processes to use. The default is one for each core, as memory allows.
+
+    Example:
+        murd evaluate scans.csv evaluation --to site-b
     """
     report = murd.evaluate(
         model, table, folder=out_dir, to=to, outputs={real_path(outputs).resolve().name: outputs} if outputs else None,

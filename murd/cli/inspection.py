@@ -8,9 +8,13 @@ def inspect(scan: str, out_dir: str | None = None, *, mask: str | None = None, m
 
     Args:
         scan: A whole head or a stripped brain.
-        out_dir: Receives the brain mask, the tissue labels, a picture and the findings as JSON.
-        mask: A brain mask to check against the scan.
-        model: The model to check the scan against. The default is the bundled one for its contrast.
+        out_dir: A folder for the brain mask, the tissue labels, a picture and the findings as JSON. Without it, the
+            findings are only printed.
+        mask: A brain mask of your own, to check against the scan.
+        model: The model to check the scan against. The default is the bundled one for the scan's contrast.
+
+    Example:
+        murd inspect scan.nii.gz inspection
     """
     import numpy as np
 

@@ -38,27 +38,40 @@ def study(
     scheduler: str | None = None,
     site: str | None = None,
 ) -> None:
-    """Harmonize every scan of a study. The same command again does only what is missing or has changed.
+    """Harmonize every scan of a study, and write a quality-control page.
+
+    For morphometry, give --keep or `--source site`, which keep the differences between people. A scan that fails does
+    not stop the rest. The same command again does only what is missing or has changed. It needs the "study" extra.
 
     Args:
-        scans: A table with the columns path and site, a folder of scans, or a BIDS dataset.
-        out_dir: Receives the images, their sidecars and qc.html.
-        to: One of the model's sites, or a saved style (.json). The default is the middle of the study's sites.
-        reference: Instead of --to, a scan or a folder of scans from any scanner.
-        model: A model's name, name@version, folder, .zip file or URL. A bare name keeps OUT_DIR's version.
-        source: scan starts from each scan's own style; site gives a site one correction, which keeps more biology.
-        keep: Covariates whose effects are to be kept, such as age,sex,group. It implies --source site.
-        fit_on: Fit the sites on some scans only, such as group=control. It implies --source site.
-        strength: From 0, which only corrects bias and scale, to 1.
-        seed: Draw one of the site's styles, instead of using its mean style. It also seeds the noise.
-        grid: input, or model for the model's voxel size.
-        method: murd, or one without a network (histogram, nyul or whitestripe).
-        noise: remove, which adds none, or match, which also adds the noise that the target has more of.
-        split: The table's rows to use. The default is all.
-        contrast: The table's or dataset's contrast to use.
-        workers: Processes on this machine. The default is one per core, as memory allows.
+        scans: A table with the columns path and site, a folder with a subfolder for each site, or a BIDS dataset.
+        out_dir: The folder for the images, a JSON record of each, the table harmonized.csv and the page qc.html.
+        to: The target, as a site of the model or a saved style (.json). The default is the middle of the study's sites.
+        reference: The target, as a scan or a folder of scans. They may show anyone, on any scanner.
+        model: A model's name, name@version, folder, .zip file or URL. A name without a version means the version that
+            OUT_DIR began with, or else the newest.
+        source: "scan" measures and replaces each scan's own style. "site" gives all scans of a site one correction,
+            which is saved in OUT_DIR, so that later scans of the site get it too.
+        keep: Covariates in which the sites' people differ, such as age,sex,group. Their effects are then not mistaken
+            for the scanners'. It implies `--source site`.
+        fit_on: Estimate the corrections from some scans only, such as group=control, and apply them to all. It implies
+            `--source site`.
+        strength: How far to go towards the target, from 0 to 1. At 0, only the bias field and scale are corrected.
+        seed: If --to is a site, draw one of its styles at random, instead of its mean style. It also decides the noise
+            that `--noise match` adds.
+        grid: "input" keeps each scan's voxels. "model" gives the model's voxel size, but thick slices stay thick.
+        method: "murd" uses the model. "histogram", "nyul" and "whitestripe" are classical methods without a network.
+        noise: "remove" adds no noise, so results are usually cleaner than the target's own scans. "match" adds noise
+            to the brain until it is as noisy as the target.
+        split: Use the rows with this value in the column split. The default is all rows.
+        contrast: Use the rows with this value in the column contrast, or the BIDS images with this suffix.
+        workers: How many processes to use. The default is one for each core, as memory allows.
         scheduler: Instead of --workers, the address of a Dask scheduler.
-        site: The column that names the sites, in the table or in the tables of a BIDS dataset.
+        site: The column that names the sites, in the table or in the tables of a BIDS dataset. For BIDS it may also be
+            a key of the sidecars, such as StationName.
+
+    Example:
+        murd study scans.csv harmonized --source site
     """
     result = murd.harmonize_study(
         scans, out_dir, to=to, reference=reference, model=model, source=source, keep=keep or (), fit_on=fit_on,

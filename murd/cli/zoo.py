@@ -7,7 +7,11 @@ from murd._utils.files import real_path
 
 
 def list_models() -> None:
-    """List the models that come with murd, and those in the zoo that MURD_REGISTRY names."""
+    """List the models that come with murd, and those in the zoo that MURD_REGISTRY names.
+
+    Example:
+        murd zoo list
+    """
     from murd.store.zoo import catalogue
 
     rows = [("MODEL", "STATUS", "LICENCE", "FOR")]
@@ -24,6 +28,9 @@ def show(model: str) -> None:
 
     Args:
         model: A model's name, name@version, folder, .zip file or URL.
+
+    Example:
+        murd zoo show t1w
     """
     from murd.store.folder import read_manifest
     from murd.store.zoo import locate
@@ -51,6 +58,11 @@ def pull(model: str) -> None:
 
     Args:
         model: A model's name, name@version or URL. A URL without #sha256= is downloaded again.
+
+    Example:
+        murd zoo pack lab-model --zoo my-zoo
+        export MURD_REGISTRY=my-zoo
+        murd zoo pull lab
     """
     from murd.store.folder import read_manifest
     from murd.store.zoo import locate
@@ -66,6 +78,9 @@ def pack(folder: str, *, zoo: str = "my-zoo") -> None:
     Args:
         folder: The model's folder.
         zoo: The zoo's folder. Its registry.json is created or extended.
+
+    Example:
+        murd zoo pack lab-model --zoo my-zoo
     """
     from murd.store import zoo as store
 
@@ -77,6 +92,9 @@ def verify(model: str) -> None:
 
     Args:
         model: A model's name, name@version, folder, .zip file or URL.
+
+    Example:
+        murd zoo verify lab-model
     """
     from murd.store.folder import read_manifest, verify_files
     from murd.store.zoo import locate

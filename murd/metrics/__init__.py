@@ -1,4 +1,7 @@
-"""The metrics of `murd.evaluate`, each as a plain function of arrays."""
+"""The metrics of `murd.evaluate`, each as a plain function of arrays.
+
+A map of tissue labels has 1 for cerebrospinal fluid (CSF), 2 for grey matter, 3 for white matter and 0 elsewhere.
+"""
 
 from murd.metrics.detail import contrast, noise, sharpness
 from murd.metrics.distribution import fid, kid

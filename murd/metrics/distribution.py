@@ -6,9 +6,24 @@ from murd.errors import MurdError, warn
 
 
 def fid(a: np.ndarray, b: np.ndarray) -> float:
-    """The Fréchet distance between Gaussians fitted to the sets (Heusel et al., 2017).
+    """Measure the Fréchet distance (FID) between two sets of image features (Heusel et al., 2017).
 
-    It is biased upwards, the more so the fewer the samples, and warns when they are fewer than the features.
+    It is too high when the samples are few, so compare only sets of equal size. A `MurdWarning` says when the samples
+    are fewer than the features.
+
+    Args:
+        a, b: The two sets, each with a row for each image and a column for each feature.
+
+    Returns:
+        The distance between Gaussians that are fitted to the sets. It is 0 for equal sets.
+
+    Raises:
+        MurdError: If the sets differ in their number of features, or one has fewer than two rows.
+
+    Example:
+        >>> a = np.random.default_rng(0).normal(size=(100, 4))
+        >>> round(murd.metrics.fid(a, a + 1), 3)
+        4.0
     """
     a, b = _check(a, b)
     if (fewest := min(len(a), len(b))) < a.shape[1]:
@@ -21,9 +36,26 @@ def fid(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def kid(a: np.ndarray, b: np.ndarray, *, groups: tuple[np.ndarray, np.ndarray] | None = None) -> float:
-    """The unbiased squared MMD under a cubic kernel (Bińkowski et al., 2018). Near zero it can be negative.
+    """Measure the kernel distance (KID) between two sets of image features (Bińkowski et al., 2018).
 
-    `groups` gives the person behind each sample of either set. Pairs from one person are then left out.
+    Unlike `fid`, it does not grow as the samples get fewer.
+
+    Args:
+        a, b: The two sets, each with a row for each image and a column for each feature.
+        groups: Two arrays that name the person behind each row of `a` and of `b`. Pairs of rows from one person are
+            then left out, as they must be when a scan gives several slices.
+
+    Returns:
+        The squared maximum mean discrepancy under a cubic kernel. For sets that are alike it lies near 0, on either
+        side.
+
+    Raises:
+        MurdError: If the sets differ in their number of features, or one has fewer than two rows or people.
+
+    Example:
+        >>> a, b = np.random.default_rng(0).normal(size=(2, 200, 4))
+        >>> abs(murd.metrics.kid(a, b)) < 0.1 < murd.metrics.kid(a, b + 1)
+        True
     """
     a, b = _check(a, b)
     of_a, of_b = (np.arange(len(a)), -1 - np.arange(len(b))) if groups is None else map(np.asarray, groups)

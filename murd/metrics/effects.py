@@ -10,7 +10,19 @@ _MOST_FOLDS = 20
 
 
 def cohens_d(a: Numbers, b: Numbers) -> float:
-    """The mean of `a` minus that of `b`, in pooled standard deviations; NaN if they have none."""
+    """Measure the difference between two groups as Cohen's d.
+
+    Args:
+        a, b: The values of each group.
+
+    Returns:
+        The mean of `a` minus that of `b`, in pooled standard deviations. It is NaN if a group is empty, or neither
+        varies.
+
+    Example:
+        >>> murd.metrics.cohens_d([3, 4, 5], [1, 2, 3])
+        2.0
+    """
     a, b = np.asarray(a, float), np.asarray(b, float)
     if min(len(a), len(b)) == 0 or not (squares := np.sum((a - a.mean()) ** 2) + np.sum((b - b.mean()) ** 2)):
         return float("nan")
@@ -18,14 +30,39 @@ def cohens_d(a: Numbers, b: Numbers) -> float:
 
 
 def correlation(a: Numbers, b: Numbers) -> float:
-    """Pearson's r; NaN if either is constant."""
+    """Measure Pearson's correlation between two variables.
+
+    Args:
+        a, b: The values of each variable, for the same people in the same order.
+
+    Returns:
+        The coefficient r, from -1 to 1. It is NaN if either variable is constant.
+
+    Example:
+        >>> round(murd.metrics.correlation([20, 40, 60, 80], [700, 690, 640, 630]), 2)
+        -0.96
+    """
     return float(np.corrcoef(a, b)[0, 1]) if np.ptp(a) and np.ptp(b) else float("nan")
 
 
 def jackknife(statistic: Callable[[np.ndarray], float], subjects: Sequence[str]) -> tuple[float, float] | None:
-    """A 95 % interval for `statistic`, which takes a boolean mask of the rows to use; None if none can be had.
+    """Find a 95 % interval for any statistic, by leaving out whole people in turn.
 
-    Whole subjects are left out in turn, in up to 20 groups. For a mean, this is Student's t interval.
+    More than 20 people are left out in 20 groups. For the mean of up to 20 people with one row each, the result is
+    Student's t interval.
+
+    Args:
+        statistic: A function that takes a boolean array, which says which rows to use, and returns a number.
+        subjects: The person behind each row.
+
+    Returns:
+        The two ends of the interval. It is None if there are fewer than two people, or the statistic is not finite.
+
+    Example:
+        >>> volumes = np.array([600, 610, 650, 660, 700])
+        >>> low, high = murd.metrics.jackknife(lambda used: volumes[used].mean(), ["a", "a", "b", "b", "c"])
+        >>> round(low), round(high)
+        (538, 750)
     """
     folds = np.unique(subjects, return_inverse=True)[1] % _MOST_FOLDS
     count = folds.max() + 1

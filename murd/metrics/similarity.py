@@ -11,27 +11,94 @@ Mask = np.ndarray | None
 
 
 def mae(a: np.ndarray, b: np.ndarray, *, mask: Mask = None) -> float:
-    """The mean absolute error."""
+    """Measure the mean absolute error between two aligned images.
+
+    Args:
+        a, b: The images, as arrays of one shape.
+        mask: An array that is above zero at the voxels to score. The default is all voxels.
+
+    Returns:
+        The error, in the images' units.
+
+    Raises:
+        MurdError: If the shapes differ, or the mask is empty.
+
+    Example:
+        >>> murd.metrics.mae(np.array([1, 2, 9]), np.array([2, 4, 0]), mask=np.array([1, 1, 0]))
+        1.5
+    """
     a, b, mask = _check(a, b, mask)
     return float(np.abs(a - b)[mask].mean(dtype=float))
 
 
 def psnr(a: np.ndarray, b: np.ndarray, *, mask: Mask = None, data_range: float = 1.0) -> float:
-    """The peak signal-to-noise ratio in dB. Blur raises it, so read it beside `sharpness`."""
+    """Measure the peak signal-to-noise ratio (PSNR) between two aligned images.
+
+    Blur raises it, so read it beside `sharpness`.
+
+    Args:
+        a, b: The images, as arrays of one shape.
+        mask: An array that is above zero at the voxels to score. The default is all voxels.
+        data_range: The intensity that counts as the peak. The default suits images with white matter at 1.
+
+    Returns:
+        The ratio in dB. Higher is more alike, and equal images give infinity.
+
+    Raises:
+        MurdError: If the shapes differ, or the mask is empty.
+
+    Example:
+        >>> murd.metrics.psnr(np.full((8, 8), 1000), np.full((8, 8), 990), data_range=1000)
+        40.0
+    """
     a, b, mask = _check(a, b, mask)
     error = np.square(a - b)[mask].mean(dtype=float)
     return float(10 * np.log10(data_range**2 / error)) if error else float("inf")
 
 
 def ssim(a: np.ndarray, b: np.ndarray, *, mask: Mask = None, data_range: float = 1.0) -> float:
-    """Structural similarity with a Gaussian window (Wang et al., 2004)."""
+    """Measure the structural similarity (SSIM) of two aligned images, with a Gaussian window (Wang et al., 2004).
+
+    Args:
+        a, b: The images, as 2D or 3D arrays of one shape.
+        mask: An array that is above zero at the voxels to score. The default is all voxels.
+        data_range: The range of the intensities. The default suits images with white matter at 1.
+
+    Returns:
+        The mean similarity, which is 1 for equal images. The five voxels next to each edge are not scored.
+
+    Raises:
+        MurdError: If the shapes differ, or no voxel of the mask is far enough from the edges.
+
+    Example:
+        >>> scan = nib.load("scan.nii.gz").get_fdata()
+        >>> murd.metrics.ssim(scan, np.roll(scan, 2, axis=0), mask=scan > 0, data_range=scan.max()) < 0.9
+        True
+    """
     return _structure(*_check(a, b, mask), data_range)[0]
 
 
 def ms_ssim(a: np.ndarray, b: np.ndarray, *, mask: Mask = None, data_range: float = 1.0) -> float:
-    """Multi-scale SSIM (Wang, Simoncelli and Bovik, 2003).
+    """Measure the multi-scale structural similarity of two aligned images (Wang, Simoncelli and Bovik, 2003).
 
-    Five scales need 161 voxels a side. A smaller image, such as a 1 mm brain, uses the scales that fit, reweighted.
+    All five scales need 161 voxels along each axis. A smaller image, such as a brain at 1 mm, is scored at the scales
+    that fit, so compare only images of one size.
+
+    Args:
+        a, b: The images, as 2D or 3D arrays of one shape.
+        mask: An array that is above zero at the voxels to score. The default is all voxels.
+        data_range: The range of the intensities. The default suits images with white matter at 1.
+
+    Returns:
+        The similarity, from 0 to 1.
+
+    Raises:
+        MurdError: If the shapes differ, or no voxel of the mask is far enough from the edges.
+
+    Example:
+        >>> scan = nib.load("scan.nii.gz").get_fdata()
+        >>> round(murd.metrics.ms_ssim(scan, scan, data_range=scan.max()), 3)
+        1.0
     """
     a, b, mask = _check(a, b, mask)
     scores = [_structure(a, b, mask, data_range)]

@@ -11,9 +11,25 @@ _MOST_FOLDS = 10
 
 
 def site_accuracy(features: np.ndarray, sites: Sequence[str], subjects: Sequence[str]) -> float:
-    """The balanced accuracy of a classifier trained on these very scans, tested on subjects that it has not seen.
+    """Measure how well a classifier can tell the site from each scan's features. It needs the `all` extra.
 
-    Chance is one over the number of sites.
+    A logistic regression is cross-validated, so that it is always tested on people whom it has not seen.
+
+    Args:
+        features: An array with a row for each scan and a column for each feature.
+        sites: The site of each scan.
+        subjects: The person behind each scan.
+
+    Returns:
+        The share of scans whose site was guessed, averaged over sites. Chance is one over the number of sites.
+
+    Raises:
+        MurdError: If there are fewer than two sites, or a site has fewer than two people.
+
+    Example:
+        >>> features = np.array([[1.0], [1.1], [0.9], [2.0], [2.1], [1.9]])
+        >>> murd.metrics.site_accuracy(features, ["a"] * 3 + ["b"] * 3, ["p1", "p2", "p3", "p4", "p5", "p6"])
+        1.0
     """
     return balanced_accuracy(np.asarray(sites), predict_sites(features, sites, subjects))
 

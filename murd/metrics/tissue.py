@@ -19,10 +19,24 @@ _MOST_ROUNDS = 100
 
 
 def segment(image: np.ndarray, mask: np.ndarray, spacing: Spacing = (1, 1, 1), *, fluid_sign: int = -1) -> np.ndarray:
-    """Label a brain 1 (CSF), 2 (GM) and 3 (WM). `fluid_sign` is -1 for T1w and 1 for T2w.
+    """Label a brain's fluid, grey matter and white matter with ANTs Atropos. It needs the `all` extra.
 
-    Atropos (Avants et al., 2011) fits its three classes to an even sample of the voxels, and the boundaries that it
-    finds label all of them, several times faster. A 0.5 mm blur stands in for its random-field prior.
+    Atropos (Avants et al., 2011) fits its three classes to an even sample of the voxels. The intensities that part
+    them then label every voxel, which is several times faster. A blur of 0.5 mm stands in for its spatial prior.
+
+    Args:
+        image: A bias-corrected scan, as a 3D array.
+        mask: An array of the same shape that is above zero in the brain.
+        spacing: The voxel size along each axis, in mm.
+        fluid_sign: -1 if fluid is darker than white matter, as in T1w, and 1 if it is brighter, as in T2w.
+
+    Returns:
+        An array with 1 for CSF, 2 for grey matter, 3 for white matter and 0 outside the mask.
+
+    Example:
+        >>> scan = nib.load("scan.nii.gz").get_fdata()
+        >>> np.unique(murd.metrics.segment(scan, scan > 0)).tolist()
+        [0, 1, 2, 3]
     """
     mask = np.asarray(mask) > 0
     spacing = np.asarray(spacing, float)
@@ -38,7 +52,22 @@ def segment(image: np.ndarray, mask: np.ndarray, spacing: Spacing = (1, 1, 1), *
 
 
 def dice(a: np.ndarray, b: np.ndarray, *, labels: Sequence[int] = (1, 2, 3)) -> float:
-    """The mean Dice overlap over those `labels` that occur in either map."""
+    """Measure the overlap of two label maps as Dice's coefficient.
+
+    Args:
+        a, b: The label maps, as arrays of one shape.
+        labels: The labels to score. One that occurs in neither map is skipped.
+
+    Returns:
+        The mean over those labels, from 0 for no overlap to 1 for equal maps.
+
+    Raises:
+        MurdError: If the shapes differ, or neither map has any of the labels.
+
+    Example:
+        >>> murd.metrics.dice(np.array([3, 3, 2, 0]), np.array([3, 2, 3, 0]), labels=[3])
+        0.5
+    """
     a, b = np.asarray(a), np.asarray(b)
     if a.shape != b.shape:
         raise MurdError(f"Give label maps of one shape; received {a.shape} and {b.shape}.")
@@ -49,12 +78,43 @@ def dice(a: np.ndarray, b: np.ndarray, *, labels: Sequence[int] = (1, 2, 3)) -> 
 
 
 def tissue_volumes(labels: np.ndarray, spacing: Spacing = (1, 1, 1)) -> dict[str, float]:
-    """Millilitres of `csf`, `gm` and `wm`."""
+    """Measure the volume of each tissue in a label map.
+
+    Args:
+        labels: The tissue labels, such as `segment` gives.
+        spacing: The voxel size along each axis, in mm.
+
+    Returns:
+        A dictionary with the millilitres of "csf", "gm" and "wm".
+
+    Example:
+        >>> murd.metrics.tissue_volumes(np.full((10, 10, 10), 3), spacing=(2, 2, 2))
+        {'csf': 0.0, 'gm': 0.0, 'wm': 8.0}
+    """
     return {name: float(np.count_nonzero(labels == k) * np.prod(spacing) / 1000) for name, k in TISSUES.items()}
 
 
 def brain_quantiles(image: np.ndarray, mask: np.ndarray, spacing: Spacing = (1, 1, 1)) -> np.ndarray:
-    """Evenly spaced quantiles of a brain without its outer 3 mm. They stand in for its voxels in `tissue_shares`."""
+    """Reduce a brain to evenly spaced quantiles, which stand in for its voxels in `tissue_shares`.
+
+    The outer 3 mm are left out, since the masks of different tools disagree there.
+
+    Args:
+        image: A bias-corrected scan, as a 3D array.
+        mask: An array of the same shape that is above zero in the brain.
+        spacing: The voxel size along each axis, in mm.
+
+    Returns:
+        An array of 2,000 intensities, in rising order.
+
+    Raises:
+        MurdError: If the image is not 3D, the shapes differ, or the mask is empty.
+
+    Example:
+        >>> scan = nib.load("scan.nii.gz").get_fdata()
+        >>> murd.metrics.brain_quantiles(scan, scan > 0).shape
+        (2000,)
+    """
     mask = np.asarray(mask) > 0
     if mask.shape != np.shape(image) or mask.ndim != 3 or not mask.any():
         raise MurdError(f"Give a volume and a non-empty mask of one shape; received {np.shape(image)}, {mask.shape}.")
@@ -68,7 +128,21 @@ def brain_quantiles(image: np.ndarray, mask: np.ndarray, spacing: Spacing = (1, 
 
 
 def tissue_thresholds(values: np.ndarray) -> np.ndarray:
-    """The two intensities that part a bias-corrected brain's voxels into three classes, by k-means."""
+    """Find the two intensities that part a brain's voxels into three classes, by k-means.
+
+    Args:
+        values: The intensities within the mask of a bias-corrected scan, or their `brain_quantiles`.
+
+    Returns:
+        An array of the lower and the upper threshold.
+
+    Raises:
+        MurdError: If there are no values, or one is not finite.
+
+    Example:
+        >>> murd.metrics.tissue_thresholds(np.repeat([20, 60, 100], [10, 50, 40]))
+        array([40., 80.])
+    """
     values = np.asarray(values, float).ravel()
     if not values.size or not np.isfinite(values).all():
         raise MurdError("Give the intensities of a brain: one or more, and all finite.")
@@ -87,15 +161,23 @@ def tissue_thresholds(values: np.ndarray) -> np.ndarray:
 def tissue_shares(
     values: np.ndarray, thresholds: np.ndarray | None = None, *, fluid_sign: int = -1
 ) -> dict[str, float]:
-    """The percentages of `csf`, `gm` and `wm` in a bias-corrected brain.
-
-    >>> tissue_shares(brain_quantiles(image, mask, spacing))["gm"]
+    """Estimate each tissue's share of a brain from its intensities alone. This is a quick check, not morphometry.
 
     Args:
-        values: The brain's voxels, or their `brain_quantiles`.
+        values: The intensities within the mask of a bias-corrected scan, or their `brain_quantiles`.
         thresholds: The `tissue_thresholds` of other scans, in the same units. That makes a fixed segmenter, as a
             trained network is. Without them it adapts to this brain, as FAST and Atropos do.
-        fluid_sign: -1 for T1w, and 1 for T2w.
+        fluid_sign: -1 if fluid is darker than white matter, as in T1w, and 1 if it is brighter, as in T2w.
+
+    Returns:
+        A dictionary with the percentages of "csf", "gm" and "wm".
+
+    Raises:
+        MurdError: If there are no values, or one is not finite.
+
+    Example:
+        >>> murd.metrics.tissue_shares(np.repeat([20, 60, 100], [10, 50, 40]))
+        {'csf': 10.0, 'gm': 50.0, 'wm': 40.0}
     """
     values = np.ravel(values)
     thresholds = tissue_thresholds(values) if thresholds is None else thresholds

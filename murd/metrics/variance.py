@@ -13,7 +13,14 @@ _LARGEST_F = 1e6  # the noncentral F distribution cannot be computed far beyond 
 
 @dataclass(frozen=True)
 class VarianceSplit:
-    """An analysis of variance by site. The sums of squares are means over the measures."""
+    """An analysis of variance by site. With several measures, the sums of squares are their means.
+
+    Attributes:
+        site_squares: The sum of squares that the site explains beyond the covariates.
+        residual_squares: The sum of squares that neither explains.
+        site_dof: The degrees of freedom of the site.
+        residual_dof: The degrees of freedom that remain.
+    """
 
     site_squares: float
     residual_squares: float
@@ -32,7 +39,10 @@ class VarianceSplit:
 
     @property
     def share(self) -> float:
-        """The site's share, up to 1, as Kelley's partial ε². Unlike R², it scatters about 0 if sites do not differ."""
+        """The site's share of the variance, up to 1, as Kelley's partial ε².
+
+        Unlike R², it lies near 0, on either side, if the sites do not differ.
+        """
         total = self.site_squares + self.residual_squares
         return self._excess / total if total else 0.0
 
@@ -42,9 +52,18 @@ class VarianceSplit:
         return self.site_squares - self.site_dof * self.sd_people**2
 
     def interval(self) -> tuple[float, float]:
-        """A 95 % interval for the share, from the noncentral F distribution (Steiger, 2004).
+        """Find a 95 % interval for `share`, from the noncentral F distribution (Steiger, 2004).
 
         It is made for one measure, and errs on the wide side for several.
+
+        Returns:
+            The two ends of the interval, from 0 to 1.
+
+        Example:
+            >>> split = murd.metrics.split_variance([600, 610, 620, 630, 640, 650], ["a"] * 3 + ["b"] * 3)
+            >>> low, high = split.interval()
+            >>> low < split.share < high
+            True
         """
         if not self.residual_squares:
             return self.share, self.share
@@ -64,17 +83,24 @@ class VarianceSplit:
 
 
 def split_variance(values: np.ndarray, sites: Sequence[str], covariates: np.ndarray | None = None) -> VarianceSplit:
-    """Split the variance that the covariates leave into the site's part and the people's.
-
-    >>> split_variance(volumes, sites, ages).share
+    """Split the variance that the covariates leave into the part between sites and the part between people.
 
     Args:
-        values: A row per person, and a column per measure, all in one unit.
-        sites: Each row's site.
-        covariates: A row per person, and a column of numbers per covariate.
+        values: An array with a row for each person and a column for each measure, all in one unit.
+        sites: The site of each row.
+        covariates: An array of numbers with a row for each person and a column for each covariate.
+
+    Returns:
+        A `VarianceSplit`, whose `share` is the site's share.
 
     Raises:
-        MurdError: If there is one site, or there are too few people to tell a site from its people.
+        MurdError: If the rows do not match, a number is not finite, there is only one site, or there are too few
+            people to tell a site from its people.
+
+    Example:
+        >>> split = murd.metrics.split_variance([600, 610, 620, 630, 640, 650], ["a"] * 3 + ["b"] * 3)
+        >>> round(split.share, 2), round(split.sd_people, 1)
+        (0.71, 10.0)
     """
     values = np.asarray(values, float)
     given = np.empty((len(sites), 0)) if covariates is None else np.asarray(covariates, float)

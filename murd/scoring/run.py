@@ -54,33 +54,45 @@ def evaluate(
     workers: int | None = None,
     progress: bool = True,
 ) -> Report:
-    """Send a table's scans to one site, and score the result beside no harmonization and N4 + histogram matching.
+    """Measure on your own scans whether a model brings the sites together and keeps the effects of covariates.
 
-    The report says first how far the site's share of the variance in tissue volumes fell, and whether the effects of
-    the table's covariates stayed.
-
-    >>> print(murd.evaluate(model, "scans.csv", folder="evaluation", keep=["age"]))
+    Every scan is harmonized to one site, and scored beside no harmonization and beside N4 with histogram matching. It
+    needs the `all` extra. docs/evaluate.md explains each metric.
 
     Args:
-        model: A model, or its name or folder.
-        table: A CSV or TSV with `path` and `site`; `subject`, `tissues` and covariates allow more metrics.
-        folder: Receives report.html, metrics.json, per_scan.csv and a cache.
-        to: A site of the model or of the table. The default is the model's first.
-        source: As for `harmonize_study`: "scan" starts from each scan's own style; "site" gives a site one correction.
-        keep: As for `harmonize_study`: covariates whose effects are to be kept. It implies `source="site"`.
-        outputs: More methods by name: another tool's outputs, as a folder or a column of the table; or a model.
-        features: The extractor for FID and KID: "resnet18" or "inception".
-        feature_weights: A file of its weights, instead of a download.
-        split: The table's rows to use. The default is all.
-        contrast: The table's contrast to use, if it has several.
-        workers: Processes to use. The default is one per core.
-        progress: Show progress bars in a terminal.
+        model: A `Harmonizer`, or anything that `murd.load` takes.
+        table: The path of a table with the columns `path` and `site`. The columns `subject` and `tissues`, and any
+            covariates, allow more metrics.
+        folder: The folder for report.html, metrics.json, per_scan.csv and a cache. Without it, nothing is kept.
+        to: The target, as a site of the model or of the table. The default is the model's first site.
+        source: "scan" measures and replaces each scan's own style. "site" gives all scans of a site one correction.
+            Give what you give to `harmonize_study`.
+        keep: The names of covariates whose effects are to be kept, as in `harmonize_study`. It implies `source="site"`.
+        outputs: More methods to score, as a dictionary by name. Each value is another `Harmonizer`, a folder of another
+            tool's outputs, or the name of a column that holds their paths.
+        features: The network whose image features FID and KID compare, which is "resnet18" or "inception".
+        feature_weights: A file of that network's weights. Without it they are downloaded once, and if that fails, FID
+            and KID are left out.
+        split: Use the rows with this value in the table's column `split`. The default is all rows.
+        contrast: Use the rows with this value in the table's column `contrast`, if it has several.
+        workers: How many processes to use. The default is one for each core, as memory allows.
+        progress: Whether to show progress bars in a terminal.
 
     Returns:
-        The report. Printed, it gives the answer in sentences.
+        A `Report`. Printed, it gives the answer in sentences.
 
     Raises:
-        MurdError: Before any work, if an option is wrong, or a covariate to keep is missing or confounded with site.
+        MurdError: If an option is wrong, a covariate to keep is missing or confounded with site, or a scan or another
+            tool's output is missing or cannot be read.
+
+    Example:
+        >>> report = murd.evaluate("t1w", "scans.csv", folder="evaluation", to="site-b", workers=1)
+        >>> report.methods
+        ['raw', 'histogram', 'murd']
+        >>> report.summary["murd"]["contrast_gap"] < report.summary["raw"]["contrast_gap"]
+        True
+        >>> sorted(report.as_json()["figures"]["murd"]["sharpness"])
+        ['interval', 'n', 'subjects', 'value']
     """
     if source not in _SOURCES:
         raise unknown("source", source, _SOURCES)

@@ -48,37 +48,49 @@ def harmonize_study(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> StudyResult:
-    """Harmonize every scan of a study. The same call again does only what is missing or has changed.
+    """Harmonize every scan of a study, and write a quality-control page. It needs the `study` extra.
 
-    >>> result = murd.harmonize_study("bids", "bids/derivatives/murd", to="siemens-3t")
-    >>> result = murd.harmonize_study("scans.csv", "harmonized", keep=["age", "sex", "group"])
-
-    A scan that fails does not stop the rest: it is listed in the result, and a warning says so.
-    The options that are not listed here are those of `Harmonizer.harmonize`.
+    For morphometry, give `keep` or `source="site"`, which keep the differences between people. A scan that fails does
+    not stop the rest. The same call again does only what is missing or has changed. docs/study.md explains the method
+    and the outputs.
 
     Args:
-        scans: A table with `path` and `site`, a folder of scans, or a BIDS dataset.
-        folder: Receives the images, their sidecars and qc.html.
-        to: As for `Harmonizer.harmonize`. Without it or `reference`, the target is the middle of the study's sites.
-        model: A name without a version means the version that `folder` began with, or else the newest.
-        source: "scan" starts from each scan's own style. "site" gives all scans of a site one correction, which keeps
-            more biology. That is saved in `folder`, and later scans of the site get it too.
-        keep: Covariates whose effects are not to be taken for the sites', as in ComBat. It implies `source="site"`.
-        fit_on: "column=value": fit the sites on those scans alone, such as the controls. It implies `source="site"`.
-        split: The table's rows to use. The default is all.
-        contrast: The table's or dataset's contrast to use.
-        site: The column that names the sites, in the table or in the tables of a BIDS dataset.
-        workers: Processes on this machine; by default one per core. With 1, the work is done in this process.
-        scheduler: Instead, the address of a Dask scheduler whose workers have murd and see the same files.
-        progress: Show a progress bar in a terminal.
+        scans: The path of a table with the columns `path` and `site`, of a folder with a subfolder for each site, or
+            of a BIDS dataset.
+        folder: The folder for the images, a JSON record of each, the table harmonized.csv and the page qc.html.
+        to: The target, as a site of the model, a `Style`, or the path of a saved style. Without it or `reference`, the
+            target is the middle of the study's own sites.
+        reference: The target, as a scan, a list of scans or a folder of them.
+        model: A `Harmonizer`, or anything that `murd.load` takes. A name without a version means the version that
+            `folder` began with, or else the newest.
+        source: "scan" measures and replaces each scan's own style. "site" gives all scans of a site one correction,
+            which is saved in `folder`, so that later scans of the site get it too.
+        keep: The names of covariates, such as age, in which the sites' people differ. Their effects are then not
+            mistaken for the scanners'. It implies `source="site"`.
+        fit_on: A condition such as "group=control". The corrections are estimated from those scans, and applied to
+            all. It implies `source="site"`.
+        strength, seed, grid, method, noise: These mean the same as in `Harmonizer.harmonize`.
+        split: Use the rows with this value in the table's column `split`. The default is all rows.
+        contrast: Use the rows with this value in the table's column `contrast`, or the BIDS images with this suffix.
+            For BIDS, the default is the model's contrast.
+        site: The column that names the sites, in the table or in the tables of a BIDS dataset. For BIDS it may also be
+            a key of the sidecars, such as "StationName".
+        workers: How many processes to use. The default is one for each core, as memory allows. With 1, no process is
+            started.
+        scheduler: Instead of `workers`, the address of a Dask scheduler whose workers have MURD and see the same files.
+        progress: Whether to show progress bars in a terminal.
 
     Returns:
-        What became of each scan, by its path: `outputs`, `reused`, `failures`, `doubtful` and `left_out`.
-        `sites` has the number of scans of each site.
+        A `StudyResult`, which says what became of each scan. If any failed, a `MurdWarning` says so too.
 
     Raises:
-        MurdError: Before any work, if an option or the list of scans is wrong, a covariate is missing or confounded
-            with site, or an output would replace an input.
+        MurdError: If an option or the list of scans is wrong, a covariate is missing or confounded with site, or an
+            output would replace an input. All this is checked before any scan is harmonized.
+
+    Example:
+        >>> result = murd.harmonize_study("scans.csv", "harmonized", source="site", workers=1)
+        >>> result.sites, len(result.outputs), result.failures
+        ({'site-a': 2, 'site-b': 2}, 4, {})
     """
     out = real_path(folder)
     for name, value, valid in (("source", source, ("scan", "site")), ("grid", grid, GRIDS), ("noise", noise, NOISES)):

@@ -38,14 +38,23 @@ Sidecar = dict[str, Any]
 
 @dataclass
 class StudyResult:
-    """What became of each scan, by its path."""
+    """What became of each scan of a study. A scan is known by the path of its input.
+
+    Attributes:
+        outputs: The path of each scan's harmonized image.
+        reused: The scans among `outputs` that an earlier run had already done.
+        failures: The cause, for each scan that failed.
+        doubtful: The reasons to look at an output, for each scan that has any.
+        sites: The number of scans of each site.
+        left_out: The reason, for each image of a BIDS dataset that was not chosen.
+    """
 
     outputs: dict[Path, Path] = field(default_factory=dict)
-    reused: list[Path] = field(default_factory=list)  # those among `outputs` that an earlier run had done
+    reused: list[Path] = field(default_factory=list)
     failures: dict[Path, str] = field(default_factory=dict)
     doubtful: dict[Path, list[str]] = field(default_factory=dict)
-    sites: dict[str, int] = field(default_factory=dict)  # the number of scans of each
-    left_out: dict[Path, str] = field(default_factory=dict)  # a BIDS dataset's other images, with the reason
+    sites: dict[str, int] = field(default_factory=dict)
+    left_out: dict[Path, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
