@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from murd.inference.findings import CONTRASTS
 from murd.inference.pipeline import NOISES, Pipeline, Target
 from murd.inference.preprocess import WHITE_MATTER, Corrected, compose
 from murd.inference.references import measure_references, warn_of_mixed_levels
+from murd.style import Style
 
 Redraw = Callable[[Corrected], np.ndarray]
 
@@ -37,11 +37,9 @@ def choose_redraw(
     if method == "murd":
         if seed is not None:
             check_whole("seed", seed, 0)
-        only_for_noise = noise == "match" and to not in pipeline.sites
         start = None if source is None else pipeline.style(source)
-        target = pipeline.style(to, reference=reference, seed=None if only_for_noise else seed)
-        options: dict[str, Any] = {"strength": strength, "source": start, "noise": noise, "noise_seed": seed or 0}
-        return partial(pipeline.translate, style=target, **options)
+        target = pipeline.style(to, reference=reference, seed=style_seed(pipeline, to, seed, noise))
+        return redraw_in_style(pipeline, target, source=start, strength=strength, noise=noise, seed=seed)
     if method not in list(classical.METHODS):
         raise unknown("method", method, ["murd", *classical.METHODS])
     if seed is not None or source is not None:
@@ -66,6 +64,18 @@ def choose_redraw(
         return result * np.float32(level)
 
     return redraw
+
+
+def style_seed(pipeline: Pipeline, to: Target | None, seed: int | None, noise: str) -> int | None:
+    """The seed that draws the target's style. Where the target is no site, a seed may be only for the noise."""
+    return None if noise == "match" and to not in pipeline.sites else seed
+
+
+def redraw_in_style(
+    pipeline: Pipeline, style: Style, *, source: Style | None = None, strength: float, noise: str, seed: int | None
+) -> Redraw:
+    """MURD's way to a style that has been chosen already, so that the seed decides only the noise."""
+    return partial(pipeline.translate, style=style, strength=strength, source=source, noise=noise, noise_seed=seed or 0)
 
 
 def _target_histogram(pipeline: Pipeline, to: Target | None, reference: Scans | None) -> tuple[np.ndarray, float, str]:

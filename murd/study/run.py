@@ -13,7 +13,7 @@ from murd.errors import MurdError, unknown, warn
 from murd.harmonizer import Harmonizer, pipeline_of
 from murd.imaging.listing import ListedScan, input_files
 from murd.imaging.read import Scans, read_scan
-from murd.inference.methods import choose_redraw
+from murd.inference.methods import choose_redraw, redraw_in_style, style_seed
 from murd.inference.pipeline import GRIDS, NOISES, Pipeline, Target
 from murd.inference.references import list_references
 from murd.inference.site_effects import FitOptions, SiteCorrection, SiteFit
@@ -122,7 +122,9 @@ def harmonize_study(
     options = {"method": method, "strength": float(strength), "seed": seed, "grid": grid}
     if noise != "remove":  # the sidecars of earlier releases have no such entry, and must still match
         options["noise"] = noise
-    to_middle = method == "murd" and to is None and reference is None and (seed is None or noise == "match")
+    to_middle = method == "murd" and to is None and reference is None
+    if to_middle and style_seed(pipeline, to, seed, noise) is not None:
+        raise MurdError(f"seed draws a style of a site, so give `to` as one of: {', '.join(pipeline.sites)}.")
     goal = None if to_middle else _find_goal(pipeline, options, to, reference)
     job = StructuralJob(folder=out, model=pipeline, options=options, goal=goal)
     wanted = FitOptions(target=goal.style if goal else None, keep=kept, fit_on=fit_on, grid=grid, curves=by_site)
@@ -162,14 +164,13 @@ def _with_fit(job: StructuralJob, fit: SiteFit) -> StructuralJob:
 
 
 def _find_goal(model: Pipeline, options: Sidecar, to: Target | None, reference: Scans | None = None) -> Goal:
-    seed = options["seed"]
-    how = {"strength": options["strength"], "method": options["method"], "noise": options.get("noise", "remove")}
-    if how["method"] == "murd":
-        seeds_noise = how["noise"] == "match"
-        target = model.style(to, reference=reference, seed=None if seeds_noise and to not in model.sites else seed)
-        redraw = choose_redraw(model, to=target, seed=seed if seeds_noise else None, **how)
+    seed, strength, method = options["seed"], options["strength"], options["method"]
+    noise = options.get("noise", "remove")
+    if method == "murd":
+        target = model.style(to, reference=reference, seed=style_seed(model, to, seed, noise))
+        redraw = redraw_in_style(model, target, strength=strength, noise=noise, seed=seed)
         return Goal(redraw, style_record(target), target)
-    redraw = choose_redraw(model, to=to, reference=reference, seed=seed, **how)
+    redraw = choose_redraw(model, to=to, reference=reference, seed=seed, strength=strength, method=method, noise=noise)
     record: Sidecar = {"Label": str(to or "reference")}
     if reference is not None:
         record["ReferenceSHA256"] = [_voxel_checksum(scan) for scan in list_references(reference)]

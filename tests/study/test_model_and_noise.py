@@ -72,3 +72,9 @@ def test_another_noise_redoes_the_scans_but_not_the_fit(model, scans, tmp_path):
     assert [path.name for path in (tmp_path / "out/styles").glob("*.json")] == ["fit-1.json"]
     with pytest.raises(murd.MurdError, match="noise 'add'"):
         white_matter_noise(noise="add")
+
+
+def test_a_seed_that_has_nothing_to_draw_is_refused_before_any_work(model, two_sites, tmp_path):
+    with pytest.raises(murd.MurdError, match="seed draws a style of a site"):
+        murd.harmonize_study(two_sites, tmp_path / "out", model=model, seed=3, workers=1)
+    assert not (tmp_path / "out").exists()
