@@ -67,7 +67,8 @@ class FitPlan:
         return fit
 
     def _first_fit(self, pool: Pool) -> SiteFit | None:
-        others = [path for path in self.path.parent.glob("*") if path.is_dir()]
+        # The styles of a fit that was deleted, so as to fit again, are still there.
+        others = [path for path in self.path.parent.glob("*") if path.is_dir() and path != self.path.with_suffix("")]
         if others and self.options.curves:
             warn(
                 f"The sites in {self.path.parents[1]} were fitted with another model, target or other options, so they "

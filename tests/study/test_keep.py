@@ -104,6 +104,13 @@ def test_other_options_get_a_fit_of_their_own(model, folder):
     assert (folder / "out/styles/fit-1.json").read_bytes() == first and (folder / "out/styles/fit-2.json").exists()
 
 
+def test_deleting_the_fit_fits_again_without_a_warning_of_other_options(model, folder):
+    (folder / "out/styles/fit-1.json").unlink()
+    (folder / "scans.csv").write_text("path,site\n0.nii,a\n1.nii,a\n2.nii,a")
+    study(model, folder, source="site")
+    assert list(SavedFit.load(folder / "out/styles/fit-1.json").fit.sites) == ["a"]
+
+
 def test_without_a_target_each_scan_goes_to_the_middle_of_the_sites(model, tmp_path):
     write_study(tmp_path, ["a,control"] * 2 + ["c,control"] * 2)
     study(model, tmp_path)
