@@ -22,6 +22,7 @@ from murd.scoring import summary
 from murd.scoring.answer import add_answer
 from murd.scoring.biology import add_effects
 from murd.scoring.cache import Cache
+from murd.scoring.covariates import with_usable_covariates
 from murd.scoring.likeness import add_distances
 from murd.scoring.methods import BUILT_IN, Files, Histogram, Method, Model, ModelBySite, Raw, find_outputs
 from murd.scoring.results import Report
@@ -125,11 +126,12 @@ def evaluate(
         cache = Cache(Path(folder or scratch).expanduser() / "cache")
         plan = Plan(target, pipeline.manifest["input"]["fluid_sign"], cache, Path(scratch))
         with collect_warnings() as left_out:
+            records = with_usable_covariates(rows)
             methods = _methods(rows, plan, models, pool, by_site) | files
         report.notes += dict.fromkeys(left_out)
         measure = partial(measure_scan, plan=plan, methods={name: methods[name] for name in report.methods})
         jobs = [(row,) for row in rows.rows]
-        scans = list(map(ScoredScan, rows.rows, each(measure, jobs, "Harmonizing and segmenting")))
+        scans = list(map(ScoredScan, records, each(measure, jobs, "Harmonizing and segmenting")))
         pairs = [(scans[i], scans[j]) for i, j in pairs_across_sites(rows.rows)]
         compared = each(
             measure_pair, [(a.versions, b.versions, plan) for a, b in pairs], "Comparing travelling subjects"

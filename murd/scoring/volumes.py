@@ -69,7 +69,8 @@ def add_site_shares(report: Report, scans: Sequence[ScoredScan], keep: Sequence[
     report.adjusted_for, covariates = _adjustment(scans, names, keep)
     if report.adjusted_for:
         report.caveats.append(f"The site's share allows for these covariates: {', '.join(report.adjusted_for)}.")
-    if skipped := [name for name in names if name not in report.adjusted_for and _variables(scans, name)[0]]:
+    wanted = [name for name in names if name in keep or _variables(scans, name)[0]]
+    if skipped := [name for name in wanted if name not in report.adjusted_for]:
         report.caveats.append(
             f"Differences between the sites in {', '.join(skipped)} count towards the site's share. To allow for a "
             "covariate, it must be known at every site and vary within sites, among enough subjects."

@@ -21,7 +21,7 @@ PERSON = RANDOM.normal(0, 1, 60)
 AGEING = 0.2 * AGES
 
 
-def report_of(after, before=AGEING + PERSON + 6 * SITE, people=range(60)):
+def report_of(after, before=AGEING + PERSON + 6 * SITE, people=range(60), keep=()):
     """Each is the CSF that a person has at the cost of grey matter."""
     scans = []
     for n in people:
@@ -33,7 +33,7 @@ def report_of(after, before=AGEING + PERSON + 6 * SITE, people=range(60)):
         covariates = {"age": str(AGES[n]), "group": ["control", "ill"][ILL[n]], "scanner": "xy"[SITE[n]]}
         scans.append(ScoredScan(ScanRecord(n, Path(), "ab"[SITE[n]], f"p{n}", covariates=covariates), versions))
     report = Report("model", "a", ["raw", "murd"], figures={"raw": {}, "murd": {}})
-    add_site_shares(report, scans, [], [])
+    add_site_shares(report, scans, keep, [])
     add_kept_effects(report, scans, [])
     add_answer(report)
     return report
@@ -83,3 +83,7 @@ def test_rescans_are_not_more_people():
 def test_too_few_people_give_no_share():
     report = report_of(AGEING, people=[0, 1, 30, 31])
     assert "too few" in str(report) and "The site's share of the variance" in report.left_out
+
+
+def test_a_kept_covariate_that_the_share_cannot_allow_for_is_named():
+    assert "between the sites in session, scanner count towards" in str(report_of(AGEING + PERSON, keep=["session"]))
