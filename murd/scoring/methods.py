@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from murd._utils.files import PathLike, same_file
+from murd._utils.files import PathLike, real_path, same_file
 from murd.classical import match_histogram
 from murd.errors import MurdError
 from murd.imaging.read import read_scan
@@ -19,6 +19,7 @@ from murd.inference.site_effects import SiteFit
 from murd.store.folder import FIRST_PIPELINE
 from murd.style import Style
 from murd.tables.scans import ScanRecord, Table
+from murd.tables.sheet import column_name
 
 BUILT_IN = ("raw", "histogram", "murd")
 _NEAR_WHITE = 0.05  # of white matter's level, which is 1
@@ -134,9 +135,10 @@ class Files(Method):
 
 def find_outputs(table: Table, where: PathLike) -> dict[int, Path]:
     """Each row's output: from a column of the table, or from a folder that mirrors the table's paths or file names."""
-    column = str(where).lower()
+    column = column_name(str(where))
+    folder = real_path(where)
     from_column = any(column in row.covariates for row in table.rows)
-    if not from_column and not os.path.isdir(where):
+    if not from_column and not os.path.isdir(folder):
         raise MurdError(f"The outputs {str(where)!r} are neither a folder nor a column of {table.path}.")
     names = Counter(row.path.name for row in table.rows)
     paths = {}
@@ -144,8 +146,8 @@ def find_outputs(table: Table, where: PathLike) -> dict[int, Path]:
         if from_column:
             choices: Sequence[Path] = [table.path.parent / row.covariates.get(column, "(an empty cell)")]
         else:
-            choices = [Path(where, os.path.relpath(row.path, table.path.parent))]
-            choices = [*choices, Path(where, row.path.name)] if names[row.path.name] == 1 else choices
+            choices = [folder / os.path.relpath(row.path, table.path.parent)]
+            choices = [*choices, folder / row.path.name] if names[row.path.name] == 1 else choices
         found = [path for path in choices if path.is_file() and not same_file(path, row.path)]
         if not found:
             raise MurdError(f"{table.path}, line {row.line}: found no output for {row.path.name} at {choices[-1]}.")

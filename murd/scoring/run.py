@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from murd._utils.extras import import_extra
-from murd._utils.files import PathLike, refuse_overwrite, write_bytes, write_json
+from murd._utils.files import PathLike, real_path, refuse_overwrite, write_bytes, write_json
 from murd._utils.workers import Pool
 from murd.errors import MurdError, collect_warnings, unknown, warn
 from murd.harmonizer import Harmonizer, pipeline_of
@@ -33,6 +33,7 @@ from murd.style import blend
 from murd.tables.covariates import Names, listed_names
 from murd.tables.pairs import pairs_across_sites
 from murd.tables.scans import Table, read_table
+from murd.tables.sheet import column_name
 from murd.tables.write import write_csv
 
 OUTPUTS = ("report.html", "metrics.json", "per_scan.csv")
@@ -112,8 +113,9 @@ def evaluate(
     }
     files = {name: Files(target, find_outputs(rows, x)) for name, x in extras.items() if not isinstance(x, Harmonizer)}
     pool = Pool(workers, None, progress)
-    _check_options(rows, folder)
-    check_extractor(features, feature_weights)
+    out, weights = (None if path is None else real_path(path) for path in (folder, feature_weights))
+    _check_options(rows, out)
+    check_extractor(features, weights)
     if by_site:
         with collect_warnings():  # the fit gives them again
             rows_to_fit(rows.rows, by_site, table=rows.path)
@@ -123,7 +125,7 @@ def evaluate(
 
     with tempfile.TemporaryDirectory(prefix="murd-") as scratch, pool:
         each = pool.map
-        cache = Cache(Path(folder or scratch).expanduser() / "cache")
+        cache = Cache((out or Path(scratch)) / "cache")
         plan = Plan(target, pipeline.manifest["input"]["fluid_sign"], cache, Path(scratch))
         with collect_warnings() as left_out:
             records = with_usable_covariates(rows)
@@ -137,12 +139,12 @@ def evaluate(
             measure_pair, [(a.versions, b.versions, plan) for a, b in pairs], "Comparing travelling subjects"
         )
         summary.add_pairs(report, [(pair[0].subject, scores) for pair, scores in zip(pairs, compared, strict=True)])
-        add_distances(report, scans, plan, features=features, weights=feature_weights, progress=progress)
+        add_distances(report, scans, plan, features=features, weights=weights, progress=progress)
     report.notes += pool.notes
     summary.add_looks(report, scans)
     summary.add_tissues(report, scans)
     summary.add_site_classifier(report, scans)
-    ignored = [str(where).lower() for where in extras.values()]
+    ignored = [column_name(str(where)) for where in extras.values()]
     add_tissue_shares(report, scans, plan.fluid_sign)
     add_site_shares(report, scans, report.keep, ignored)
     add_kept_effects(report, scans, ignored)
@@ -152,16 +154,17 @@ def evaluate(
         {"path": str(s.row.path), "site": s.row.site, "subject": s.row.subject, "method": m, **s.versions[m].scores}
         for s, m in itertools.product(scans, report.methods)
     ]
-    if folder is not None:
-        _write(report, scans, Path(folder).expanduser())
+    if out is not None:
+        _write(report, scans, out)
     for note in report.notes:
         warn(note)
     return report
 
 
-def _check_options(table: Table, folder: PathLike | None) -> None:
-    for name in OUTPUTS if folder is not None else ():
-        refuse_overwrite(Path(folder or "", name), [table.path])
+def _check_options(table: Table, folder: Path | None) -> None:
+    if folder is not None:
+        for name in OUTPUTS:
+            refuse_overwrite(folder / name, [table.path])
     for package in ("ants", "jinja2", "distributed", "sklearn"):
         import_extra(package)
 

@@ -16,6 +16,8 @@ from murd.cli.main import main
 from murd.metrics.features import WeightsUnavailable
 from murd.scoring import likeness
 from murd.scoring import run as run_module
+from murd.scoring.methods import find_outputs
+from murd.tables.scans import read_table
 
 ODD = "<b>x</b>"
 PEOPLE = [(site, seed) for site, seeds in (("=soft", (0, 1, 2, 3)), (ODD, (0, 5, 6, 7))) for seed in seeds]
@@ -188,3 +190,10 @@ def test_mistakes_are_refused_before_any_work(model, study, tmp_path):
         with pytest.raises(murd.MurdError, match=message):
             murd.evaluate(model, study / "scans.csv", folder=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_paths_may_start_with_the_home_folder(model, study, monkeypatch):
+    monkeypatch.setenv("HOME", str(study))
+    assert find_outputs(read_table(study / "scans.csv"), "~/blur")[2] == study / "blur/0.nii"
+    with pytest.raises(murd.MurdError, match=re.escape(f"{study / 'gone'} do not exist")):
+        murd.evaluate(model, "~/scans.csv", feature_weights="~/gone")
