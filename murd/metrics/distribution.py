@@ -18,7 +18,8 @@ def fid(a: np.ndarray, b: np.ndarray) -> float:
         The distance between Gaussians that are fitted to the sets. It is 0 for equal sets.
 
     Raises:
-        MurdError: If the sets differ in their number of features, or one has fewer than two rows.
+        MurdError: If the sets differ in their number of features, one has fewer than two rows, or a number is not
+            finite.
 
     Example:
         >>> a = np.random.default_rng(0).normal(size=(100, 4))
@@ -50,7 +51,8 @@ def kid(a: np.ndarray, b: np.ndarray, *, groups: tuple[np.ndarray, np.ndarray] |
         side.
 
     Raises:
-        MurdError: If the sets differ in their number of features, or one has fewer than two rows or people.
+        MurdError: If the sets differ in their number of features, one has fewer than two rows or people, a number is
+            not finite, or `groups` does not match the rows.
 
     Example:
         >>> a, b = np.random.default_rng(0).normal(size=(2, 200, 4))
@@ -59,6 +61,8 @@ def kid(a: np.ndarray, b: np.ndarray, *, groups: tuple[np.ndarray, np.ndarray] |
     """
     a, b = _check(a, b)
     of_a, of_b = (np.arange(len(a)), -1 - np.arange(len(b))) if groups is None else map(np.asarray, groups)
+    if (len(of_a), len(of_b)) != (len(a), len(b)):
+        raise MurdError(f"Give one group for each sample: {len(a)} and {len(b)}; received {len(of_a)} and {len(of_b)}.")
 
     def mean_kernel(x: np.ndarray, of_x: np.ndarray, y: np.ndarray, of_y: np.ndarray) -> float:
         total, pairs = 0.0, 0
@@ -79,4 +83,6 @@ def _check(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise MurdError(
             f"Give two arrays (samples, features) of two or more samples; received {a.shape} and {b.shape}."
         )
+    if not (np.isfinite(a).all() and np.isfinite(b).all()):
+        raise MurdError("Some features are not finite. Check the images for NaN.")
     return a, b

@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import stats
 
+from murd.errors import MurdError
+
 Numbers = Sequence[float] | np.ndarray
-_MOST_FOLDS = 20
+_MOST_FOLDS = 20  # each computes the statistic once more, which for FID takes long
 
 
 def cohens_d(a: Numbers, b: Numbers) -> float:
@@ -38,11 +40,16 @@ def correlation(a: Numbers, b: Numbers) -> float:
     Returns:
         The coefficient r, from -1 to 1. It is NaN if either variable is constant.
 
+    Raises:
+        MurdError: If the variables differ in length.
+
     Example:
         >>> round(murd.metrics.correlation([20, 40, 60, 80], [700, 690, 640, 630]), 2)
         -0.96
     """
-    return float(np.corrcoef(a, b)[0, 1]) if np.ptp(a) and np.ptp(b) else float("nan")
+    if len(a) != len(b):
+        raise MurdError(f"Give two variables of one length; received {len(a)} and {len(b)} values.")
+    return float(np.corrcoef(a, b)[0, 1]) if len(a) and np.ptp(a) and np.ptp(b) else float("nan")
 
 
 def jackknife(statistic: Callable[[np.ndarray], float], subjects: Sequence[str]) -> tuple[float, float] | None:
@@ -65,7 +72,7 @@ def jackknife(statistic: Callable[[np.ndarray], float], subjects: Sequence[str])
         (538, 750)
     """
     folds = np.unique(subjects, return_inverse=True)[1] % _MOST_FOLDS
-    count = folds.max() + 1
+    count = folds.max(initial=0) + 1
     if count < 2:
         return None
     value = statistic(folds >= 0)

@@ -24,7 +24,8 @@ def site_accuracy(features: np.ndarray, sites: Sequence[str], subjects: Sequence
         The share of scans whose site was guessed, averaged over sites. Chance is one over the number of sites.
 
     Raises:
-        MurdError: If there are fewer than two sites, or a site has fewer than two people.
+        MurdError: If the rows do not match, a feature is not finite, there is only one site, or a site has only one
+            person.
 
     Example:
         >>> features = np.array([[1.0], [1.1], [0.9], [2.0], [2.1], [1.9]])
@@ -38,6 +39,8 @@ def predict_sites(features: np.ndarray, sites: Sequence[str], subjects: Sequence
     """Each scan's site, by a logistic regression that was fitted without its subject."""
     linear_model = import_extra("sklearn.linear_model")
     features, labels, people = np.asarray(features, float), np.asarray(sites), np.asarray(subjects)
+    if features.ndim != 2 or not len(features) == len(labels) == len(people) or not np.isfinite(features).all():
+        raise MurdError("Give finite features, with one row for each entry of sites and of subjects.")
     if len(set(labels)) < 2 or any(len(set(people[labels == site])) < 2 for site in set(labels)):
         raise MurdError("A site classifier needs two or more sites, each with two or more subjects.")
     # Dealing people out site by site keeps every site in every training fold.

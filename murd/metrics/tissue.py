@@ -33,12 +33,15 @@ def segment(image: np.ndarray, mask: np.ndarray, spacing: Spacing = (1, 1, 1), *
     Returns:
         An array with 1 for CSF, 2 for grey matter, 3 for white matter and 0 outside the mask.
 
+    Raises:
+        MurdError: If the image is not 3D, the shapes differ, or the mask is empty.
+
     Example:
         >>> scan = nib.load("scan.nii.gz").get_fdata()
         >>> np.unique(murd.metrics.segment(scan, scan > 0)).tolist()
         [0, 1, 2, 3]
     """
-    mask = np.asarray(mask) > 0
+    mask = _checked_mask(image, mask)
     spacing = np.asarray(spacing, float)
     calm = smooth(image * mask, 0.5 / spacing) / np.maximum(smooth(mask, 0.5 / spacing), 1e-3)
     stride = max(round((np.count_nonzero(mask) / _VOXELS_FITTED) ** (1 / 3)), 1)
@@ -115,9 +118,7 @@ def brain_quantiles(image: np.ndarray, mask: np.ndarray, spacing: Spacing = (1, 
         >>> murd.metrics.brain_quantiles(scan, scan > 0).shape
         (2000,)
     """
-    mask = np.asarray(mask) > 0
-    if mask.shape != np.shape(image) or mask.ndim != 3 or not mask.any():
-        raise MurdError(f"Give a volume and a non-empty mask of one shape; received {np.shape(image)}, {mask.shape}.")
+    mask = _checked_mask(image, mask)
     box = bounding_box(mask)
     # Two standard deviations inside a flat border, a blurred mask reaches 0.977. This is faster than an erosion.
     sigmas = _RIM_MM / 2 / np.asarray(spacing, float)
@@ -143,9 +144,7 @@ def tissue_thresholds(values: np.ndarray) -> np.ndarray:
         >>> murd.metrics.tissue_thresholds(np.repeat([20, 60, 100], [10, 50, 40]))
         array([40., 80.])
     """
-    values = np.asarray(values, float).ravel()
-    if not values.size or not np.isfinite(values).all():
-        raise MurdError("Give the intensities of a brain: one or more, and all finite.")
+    values = _checked_values(values)
     values = np.minimum(values, np.percentile(values, _BRIGHTEST_PERCENTILE))
     centres = np.percentile(values, _FIRST_CENTRES)
     for _ in range(_MOST_ROUNDS):
@@ -179,8 +178,22 @@ def tissue_shares(
         >>> murd.metrics.tissue_shares(np.repeat([20, 60, 100], [10, 50, 40]))
         {'csf': 10.0, 'gm': 50.0, 'wm': 40.0}
     """
-    values = np.ravel(values)
+    values = _checked_values(values)
     thresholds = tissue_thresholds(values) if thresholds is None else thresholds
     counts = np.bincount(np.searchsorted(thresholds, values), minlength=3)
     ordered = counts if fluid_sign < 0 else counts[::-1]
     return {name: float(100 * count / len(values)) for name, count in zip(TISSUES, ordered, strict=True)}
+
+
+def _checked_mask(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    mask = np.asarray(mask) > 0
+    if mask.shape != np.shape(image) or mask.ndim != 3 or not mask.any():
+        raise MurdError(f"Give a volume and a non-empty mask of one shape; received {np.shape(image)}, {mask.shape}.")
+    return mask
+
+
+def _checked_values(values: np.ndarray) -> np.ndarray:
+    values = np.asarray(values, float).ravel()
+    if not values.size or not np.isfinite(values).all():
+        raise MurdError("Give the intensities of a brain: one or more, and all finite.")
+    return values
