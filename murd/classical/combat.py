@@ -7,6 +7,7 @@ import numpy as np
 
 from murd.classical.combat_regression import feature_blocks, regress, subject_effects
 from murd.errors import MurdError, warn
+from murd.tables.covariates import site_membership
 
 _ROUNDS = 200
 _CONVERGED = 1e-10  # the change in a shift, in standard deviations
@@ -115,11 +116,6 @@ class Combat:
         gain = 1 / self.scale[index]
         offset = (1 - gain) * self.mean - gain * self.shift[index] * self.spread
         return np.vstack([gain, offset, (1 - gain) * self.effects])
-
-
-def site_membership(sites: Sequence[str], names: Sequence[str]) -> np.ndarray:
-    """(scan, site), true where the scan is from the site."""
-    return np.array(sites)[:, None] == np.array(names)
 
 
 def shrunk_site_effects(

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from murd.classical.combat import site_membership
+from murd.tables.covariates import site_membership
 
 _MOST_IN_LEGEND = 20
 _STAGES = ("Before", "After")

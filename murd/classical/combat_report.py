@@ -7,8 +7,8 @@ import numpy as np
 
 from murd._utils.files import write_bytes
 from murd._utils.version import __version__
-from murd.classical.combat import site_membership
 from murd.classical.combat_regression import regress
+from murd.tables.covariates import site_membership
 from murd.tables.kinds import by_reason
 from murd.tables.measures import MeasureTable
 from murd.tables.sheet import first_few, trim
@@ -104,7 +104,7 @@ def _write_page(
 def site_share(data: np.ndarray, sites: list[str], design: np.ndarray) -> np.ndarray:
     """Per measure, the share that site explains of the variance that the covariates leave: the partial η²."""
     without = regress(data, np.ones((len(data), 1), bool), design).squares.sum(0)
-    within = regress(data, site_membership(sites, sorted(set(sites))), design).squares.sum(0)
+    within = regress(data, site_membership(sites), design).squares.sum(0)
     varying = np.fmax.reduce(data, 0) > np.fmin.reduce(data, 0)
     unexplained = np.divide(within, without, out=np.full(len(within), np.nan), where=varying & (without > 0))
     return np.clip(1 - unexplained, 0, 1)
@@ -118,7 +118,7 @@ def _is_quantity(table: MeasureTable, name: str, rows: np.ndarray) -> bool:
 def _without_covariates(data: Comparison, features: np.ndarray) -> list[np.ndarray]:
     """Some measures before and after, as if every scan had the mean covariates."""
     before = data.before[:, features]
-    effects = regress(before, site_membership(data.sites, sorted(set(data.sites))), data.design).effects
+    effects = regress(before, site_membership(data.sites), data.design).effects
     explained = (data.design - data.design.mean(0)) @ effects
     return [before - explained, data.after[:, features] - explained]
 

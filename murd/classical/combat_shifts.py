@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from murd.classical.combat import shrunk_site_effects, site_membership
+from murd.classical.combat import shrunk_site_effects
 from murd.classical.combat_regression import Regression, regress
+from murd.tables.covariates import site_membership
 
 _FULL_WEIGHT = 5  # people. In the middle, all sites count equally, except that those with fewer count less
 _ROUNDING = 1e-9  # a spread below this is no spread

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from murd.errors import MurdError
+from murd.tables.covariates import site_membership
 
 _LARGEST_F = 1e6  # the noncentral F distribution cannot be computed far beyond this
 
@@ -109,16 +110,11 @@ def split_variance(values: np.ndarray, sites: Sequence[str], covariates: np.ndar
     values = values.reshape(len(sites), -1)
     without = np.column_stack([np.ones(len(sites)), given])
     left, dof_left = residuals(values, without)
-    within, dof_within = residuals(values, np.column_stack([without, site_columns(sites)]))
+    within, dof_within = residuals(values, np.column_stack([without, site_membership(sites)]))
     if not 0 < dof_within < dof_left:
         raise MurdError("The site's share needs two or more sites, and more people than sites and covariates.")
     total, residual = (float(np.sum(part**2, 0).mean()) for part in (left, within))
     return VarianceSplit(max(total - residual, 0), residual, dof_left - dof_within, dof_within)
-
-
-def site_columns(sites: Sequence[str]) -> np.ndarray:
-    """An indicator of each site."""
-    return (np.array(sites)[:, None] == np.unique(np.array(sites))).astype(float)
 
 
 def residuals(values: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, int]:

@@ -1,14 +1,14 @@
 """FID and KID to the target site, and how much of the way to the same-site value each method closes."""
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
 from murd import metrics
-from murd.errors import MurdError, MurdWarning, collect_warnings
+from murd.errors import MurdError, collect_warnings
 from murd.scoring.results import Estimate
 from murd.scoring.summary import estimate
 
@@ -71,9 +71,7 @@ class _Distances:
 
     def fid(self, used: np.ndarray) -> float:
         try:
-            with warnings.catch_warnings():
-                if not used.all():
-                    warnings.simplefilter("ignore", MurdWarning)
+            with nullcontext() if used.all() else collect_warnings():  # one warning of few samples is enough
                 return metrics.fid(*(_slices(self._values[side]) for side in self._sides(used)))
         except MurdError:  # too few are left for an interval
             return float("nan")

@@ -9,13 +9,13 @@ from scipy import stats
 from murd import metrics
 from murd.errors import MurdError
 from murd.metrics.tissue import TISSUES
-from murd.metrics.variance import residuals, site_columns
+from murd.metrics.variance import residuals
 from murd.scoring.biology import covariate_names, effect_variables
 from murd.scoring.results import SEGMENTERS, Estimate, KeptEffect, Report
 from murd.scoring.summary import ScoredScan
+from murd.tables.covariates import CONFOUNDED, site_membership
 
 _FEWEST_DOF = 4  # people beyond sites and covariates; with fewer, an interval holds nearly every share
-_MOST_CONFOUNDED = 0.9  # of a covariate's variance lies between sites; beyond this it mostly names the site
 _ROUNDING = 1e-9  # of a variance; what a regression leaves below this is nothing
 _STAYED = (0.75, 4 / 3)  # times an effect's size before
 _SIGNIFICANT = 0.05 / len(TISSUES)  # each effect is looked for in three tissues
@@ -101,6 +101,10 @@ def _shares(scans: Sequence[ScoredScan], method: str, segmenter: str) -> np.ndar
     return np.array([[scan.score(method, share_name(tissue, segmenter)) for tissue in TISSUES] for scan in scans])
 
 
+def _site_columns(scans: Sequence[ScoredScan]) -> np.ndarray:
+    return site_membership([scan.row.site for scan in scans]).astype(float)
+
+
 def _margin_of_fall(
     before: np.ndarray, after: np.ndarray, sites: np.ndarray, covariates: np.ndarray, subjects: Sequence[str]
 ) -> float | None:
@@ -135,7 +139,7 @@ def _adjustment(
 
     `reserved` degrees of freedom are left for effects that matter more.
     """
-    sites = site_columns([scan.row.site for scan in scans])
+    sites = _site_columns(scans)
     spare = len(scans) - sites.shape[1] - reserved
     chosen: list[str] = []
     design = np.empty((len(scans), 0))
@@ -150,7 +154,7 @@ def _adjustment(
         site_means = sites[known].T @ columns[known] / counts[:, None]
         columns = np.where(known[:, None], columns, sites @ site_means)
         left, _ = residuals(columns, np.column_stack([sites, design]))
-        least = _ROUNDING if name in keep else 1 - _MOST_CONFOUNDED
+        least = _ROUNDING if name in keep else 1 - CONFOUNDED
         if (left.var(0) > least * columns.var(0)).all():
             chosen.append(name)
             design = np.column_stack([design, columns])
@@ -168,7 +172,7 @@ def add_kept_effects(report: Report, scans: Sequence[ScoredScan], ignored: Colle
         people = [scan for scan, used in zip(scans, known, strict=True) if used]
         columns = columns[known]
         _, others = _adjustment(people, [other for other in report.adjusted_for if other != name], reserved=len(labels))
-        sites = site_columns([scan.row.site for scan in people])
+        sites = _site_columns(people)
         for index, label in enumerate(labels):
             design = np.column_stack([sites, others, np.delete(columns, index, 1)])
             variable, dof = residuals(columns[:, index], design)

@@ -10,10 +10,17 @@ from matplotlib.figure import Figure
 
 from murd._utils.files import write_bytes
 from murd.report.html import embed, render
-from murd.study.share_plots import TISSUE_NAMES, plot_by_label, plot_covariate, site_colour
+from murd.study.share_plots import (
+    TISSUE_NAMES,
+    WIDTH,
+    add_site_legend,
+    legend_height,
+    plot_by_label,
+    plot_covariate,
+    site_colour,
+)
 
 _SHARES = ("RoughTissuePercentBefore", "RoughTissuePercentAfter")
-_SITES_IN_LEGEND = 30
 _NARROWEST_AXIS = 1.3  # times white matter: all of a T1w brain
 
 
@@ -71,7 +78,7 @@ def _describe_shares(scans: Sequence[Checked]) -> dict[str, Any] | None:
 
 
 def _intensity_figure(sites: Mapping[str, Sequence[Checked]], bin_edges: np.ndarray) -> Figure:
-    figure = Figure((10.4, 3.4 + 0.22 * (min(len(sites), _SITES_IN_LEGEND) // 4)))
+    figure = Figure((WIDTH, 3.4 + legend_height(len(sites))))
     plots = figure.subplots(1, 2, sharex=True, sharey=True)
     centres = (bin_edges[1:] + bin_edges[:-1]) / 2
     widest = _NARROWEST_AXIS
@@ -87,10 +94,7 @@ def _intensity_figure(sites: Mapping[str, Sequence[Checked]], bin_edges: np.ndar
     for axes, name in zip(plots, ("Before (bias and scale corrected)", "After"), strict=True):
         axes.set(title=name, xlabel="Intensity, with white matter at 1", xlim=(0, widest))
     plots[0].set_ylabel("% of brain voxels")
-    names = [name[:34] for name in sites][:_SITES_IN_LEGEND]
-    legend = figure.legend(lines[: len(names)], ["-"] * len(names), loc="lower center", ncols=4, frameon=False)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, parse_math=False)
+    add_site_legend(figure, dict(zip(sites, lines, strict=True)), "lower center")
     height = figure.get_figheight()
     figure.subplots_adjust(0.06, (height - 2.45) / height, 0.99, 1 - 0.3 / height, wspace=0.06)
     return figure

@@ -1,7 +1,7 @@
 """Rough tissue shares before and after, by site and against a covariate. Shares are (scan, stage, tissue), in %."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,20 +12,37 @@ from murd.tables.numbers import likeliest_mark, read_number
 
 TISSUE_NAMES = {"csf": "Fluid", "gm": "Grey matter", "wm": "White matter"}
 _STAGES = {"Before": "#c2410c", "After": "#1d4ed8"}
-_WIDTH = 10.4  # inches
-_MOST_IN_LEGEND = 30
-_LONGEST_LABEL = 34
+WIDTH = 10.4  # inches
+_MOST_IN_LEGEND = 30  # sites; more would crowd out the plot
+_LEGEND_COLUMNS = 4
+_LEGEND_ROW = 0.22  # inches
+_LONGEST_LABEL = 34  # characters; four such fit side by side
 _GOLDEN = 0.618  # its multiples scatter the dots of a row evenly, and the same way in every run
+_Below = Literal["lower center", "outside lower center"]  # the second needs a constrained layout
 
 
 def site_colour(number: int, sites: int) -> Any:
     return colormaps["tab10" if sites <= 10 else "tab20"](number % 20)
 
 
+def legend_height(sites: int) -> float:
+    """The inches that a legend of sites needs beyond its first row."""
+    return _LEGEND_ROW * (min(sites, _MOST_IN_LEGEND) // _LEGEND_COLUMNS)
+
+
+def add_site_legend(figure: Figure, marks: Mapping[str, Any], place: _Below) -> None:
+    """The names are set afterwards, since Matplotlib would skip one with a leading _ and read $ as mathematics."""
+    names = list(marks)[:_MOST_IN_LEGEND]
+    handles = [marks[name] for name in names]
+    legend = figure.legend(handles, ["-"] * len(names), loc=place, ncols=_LEGEND_COLUMNS, frameon=False)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name[:_LONGEST_LABEL], parse_math=False)
+
+
 def plot_by_label(shares: np.ndarray, labels: Sequence[str]) -> Figure:
     """A row for each site or group, with a dot for each scan and a bar for the mean."""
     names, rows = np.unique(np.array(labels), return_inverse=True)
-    figure = Figure((_WIDTH, min(1.3 + 0.5 * len(names), 40)), layout="constrained")
+    figure = Figure((WIDTH, min(1.3 + 0.5 * len(names), 40)), layout="constrained")
     panels = figure.subplots(1, len(TISSUE_NAMES), sharey=True)
     scatter = 0.2 * (np.arange(len(rows)) * _GOLDEN % 1 - 0.5)
     for tissue, (axes, title) in enumerate(zip(panels, TISSUE_NAMES.values(), strict=True)):
@@ -60,8 +77,7 @@ def _plot_against(shares: np.ndarray, sites: Sequence[str], name: str, numbers: 
     rows = [row for row in rows if np.isfinite(numbers[row])]
     x = numbers[rows]
     colours = [site_colour(number, len(names)) for number in range(len(names))]
-    listed = names[:_MOST_IN_LEGEND]
-    figure = Figure((_WIDTH, 4.8 + 0.22 * (len(listed) // 4)), layout="constrained")
+    figure = Figure((WIDTH, 4.8 + legend_height(len(names))), layout="constrained")
     panels = figure.subplots(len(_STAGES), len(TISSUE_NAMES), sharex=True, sharey="col")
     for stage, stage_name in enumerate(_STAGES):
         for tissue, title in enumerate(TISSUE_NAMES.values()):
@@ -75,10 +91,8 @@ def _plot_against(shares: np.ndarray, sites: Sequence[str], name: str, numbers: 
         panels[stage, 0].set_ylabel("% of the brain")
     for axes in panels[-1]:
         axes.set_xlabel(name[:_LONGEST_LABEL], parse_math=False)
-    dots = [panels[0, 0].scatter([], [], color=colour) for colour in colours[: len(listed)]]
-    legend = figure.legend(dots, ["-"] * len(listed), loc="outside lower center", ncols=4, frameon=False)
-    for text, site in zip(legend.get_texts(), listed, strict=True):
-        text.set(text=site[:_LONGEST_LABEL], parse_math=False)
+    dots = [panels[0, 0].scatter([], [], color=colour) for colour in colours]
+    add_site_legend(figure, dict(zip(names, dots, strict=True)), "outside lower center")
     return figure
 
 

@@ -7,7 +7,7 @@ import itertools
 import json
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -104,8 +104,7 @@ class FitPlan:
     def _warn_of_weak_sites(self, fit: SiteFit | None) -> None:
         sites = {} if fit is None else fit.sites
         present = list(dict.fromkeys(scan.row.site for scan in self.scans))
-        if without := [site for site in present if site not in sites]:
-            warn(f"No sound scan gives a style for {', '.join(without)}. There, each scan's own style is used.")
+        warn_of_sites_without_style(present, sites)
         if small := [site for site in present if site in sites and sites[site].scans < FEWEST_SCANS]:
             warn(
                 f"These sites have only one or two scans to fit on: {some_of(small)}. Their scanners can hardly be "
@@ -121,6 +120,11 @@ class FitPlan:
         fitted = {site: correction.scans for site, correction in self.saved.fit.sites.items()}
         if grown := [site for site, n in fitted.items() if n < _WELL_FITTED and sizes[site] > _OUTGROWN * n]:
             warn(f"These sites have far more scans than they were fitted on: {some_of(grown)}. {again}")
+
+
+def warn_of_sites_without_style(sites: Iterable[str], with_style: Container[str]) -> None:
+    if without := [site for site in sites if site not in with_style]:
+        warn(f"No sound scan gives a style for {', '.join(without)}. There, each scan's own style is used.")
 
 
 def enough_for_a_mean(rows: Sequence[ScanRecord]) -> list[ScanRecord]:

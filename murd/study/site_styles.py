@@ -16,7 +16,7 @@ from murd.study.history import follow_sites
 from murd.study.job import StructuralJob, style_record
 from murd.study.listing import StudyScan
 from murd.study.runner import STYLES
-from murd.study.site_fit import FEWEST_SCANS, enough_for_a_mean
+from murd.study.site_fit import FEWEST_SCANS, enough_for_a_mean, warn_of_sites_without_style
 from murd.style import Style, blend
 
 
@@ -38,8 +38,7 @@ def find_site_styles(job: StructuralJob, scans: Sequence[StudyScan], pool: Pool)
             file.unlink(missing_ok=True)
         elif not file.exists() or Style.load(file) != styles[site]:
             styles[site].save(file)
-    if without := [site for site in by_site if site not in styles]:
-        warn(f"No sound scan gives a style for {', '.join(without)}. There, each scan's own style is used.")
+    warn_of_sites_without_style(by_site, styles)
     if small := [site for site in styles if len(_typical(by_site[site])) < FEWEST_SCANS]:
         warn(
             f"These sites have only one or two scans: {some_of(small)}. A site's mean style is then nearly each "

@@ -15,7 +15,7 @@ from murd.tables.splines import FEWEST_KNOTS, choose_knots, spline_basis, spline
 Names = str | Sequence[str]  # a list, or one string with commas
 Coding = dict[str, list[str] | None]  # each covariate's groups, or None for a number
 Cells = Mapping[str, Sequence[str]]  # each covariate's text, row by row
-_CONFOUNDED = 0.9  # of a covariate's variance, explained by site and the covariates before it
+CONFOUNDED = 0.9  # of a covariate's variance, explained by site and the covariates before it
 # "None" is a fair name for a group, such as of treatments.
 _NO_GROUP = (*(word for word in MISSING if word != "none"), ".", "?", "<na>", "-99", "-999", "-9999")
 
@@ -205,9 +205,14 @@ def design_matrix(blocks: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
     return np.column_stack([np.empty((rows, 0)), *blocks.values()])
 
 
+def site_membership(sites: Sequence[str], names: Sequence[str] | None = None) -> np.ndarray:
+    """(row, site), true where the row is from the site. Without `names`, the sites are in sorted order."""
+    return np.array(sites)[:, None] == np.array(sorted(set(sites)) if names is None else names)
+
+
 def check_confounding(blocks: Mapping[str, np.ndarray], sites: Sequence[str], table: object) -> None:
     """Refuse a covariate that site and the covariates before it explain, and warn of one that they nearly do."""
-    known = (np.array(sites)[:, None] == np.unique(np.array(sites))).astype(float)
+    known = site_membership(sites).astype(float)
     for name, block in blocks.items():
         if not block.size or not np.ptp(block, axis=0).all():
             raise MurdError(f"{table}: {name} is the same in every row that is fitted on. Do not keep it.")
@@ -224,5 +229,5 @@ def check_confounding(blocks: Mapping[str, np.ndarray], sites: Sequence[str], ta
                     "apart. Do not keep it, or add rows in which they differ."
                 )
             known = np.column_stack([known, column])
-        if most > _CONFOUNDED:
+        if most > CONFOUNDED:
             warn(f"{table}: {name} is nearly confounded with site ({most:.0%}). Its effect is uncertain.")
