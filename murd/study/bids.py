@@ -10,6 +10,7 @@ from murd._utils.files import read_json
 from murd.errors import MurdError, first_line
 from murd.imaging.formats import image_stem
 
+NameLister = Callable[[Path, str], list[str]]  # `names_ending_in`, or a cache of it
 DESCRIPTION = "dataset_description.json"
 IGNORE_FILE = ".bidsignore"
 _POINTERS = (b"/annex/objects/", b"version https://git-lfs")  # how a file starts whose content was not fetched
@@ -57,7 +58,11 @@ def read_ignore_rules(root: Path) -> Callable[[Path], bool]:
     return lambda path: rules.match_file(path.relative_to(root).as_posix())
 
 
-def inherited_files(image: Path, extension: str) -> list[Path]:
+def names_ending_in(folder: Path, ending: str) -> list[str]:
+    return [name for name in os.listdir(folder) if name.endswith(ending)]
+
+
+def inherited_files(image: Path, extension: str, list_names: NameLister = names_ending_in) -> list[Path]:
     """The files with an extension, such as .json or .bval, that apply to an image. The last takes precedence.
 
     A file applies if it lies in the image's folder or above it in the dataset, has the image's suffix, and has
@@ -70,26 +75,25 @@ def inherited_files(image: Path, extension: str) -> list[Path]:
         if not folder.is_relative_to(root):
             continue
         applicable = []
-        for name in os.listdir(folder):
-            if name.endswith(suffix + extension):
-                its_entities, its_suffix = parse_name(name.removesuffix(extension))
-                if its_suffix == suffix and its_entities.items() <= entities.items():
-                    applicable.append((len(its_entities), folder / name))
+        for name in list_names(folder, suffix + extension):
+            its_entities, its_suffix = parse_name(name.removesuffix(extension))
+            if its_suffix == suffix and its_entities.items() <= entities.items():
+                applicable.append((len(its_entities), folder / name))
         # BIDS allows one file a level. Where there are more, the most specific wins.
         found += [file for _, file in sorted(applicable)]
     return found
 
 
-def inherited_file(image: Path, extension: str) -> Path | None:
+def inherited_file(image: Path, extension: str, list_names: NameLister = names_ending_in) -> Path | None:
     """The one file that counts for an image, for those that are not merged, such as .bval and .bvec."""
-    files = inherited_files(image, extension)
+    files = inherited_files(image, extension, list_names)
     return files[-1] if files else None
 
 
-def read_metadata(image: Path) -> dict[str, Any]:
+def read_metadata(image: Path, list_names: NameLister = names_ending_in) -> dict[str, Any]:
     """An image's JSON sidecars, merged from the top of the dataset down."""
     metadata: dict[str, Any] = {}
-    for file in inherited_files(image, ".json"):
+    for file in inherited_files(image, ".json", list_names):
         check_fetched(file)
         metadata |= read_json(file)
     return metadata

@@ -1,5 +1,6 @@
 """The scans of a study, from a table, a folder or BIDS datasets, each with a name of its own for its output."""
 
+import functools
 import os
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
@@ -184,10 +185,11 @@ def _describe_images(images: list[Path], root: Path, contrast: str, selection: S
     if tables.problems and (selection.needs_sites or column):
         raise MurdError(tables.problems[0])
     problems = list(tables.problems)
+    list_names = functools.cache(bids.names_ending_in)  # or the folder of all subjects is listed again for each
     metadata = {}
     for path in images:
         try:
-            metadata[path] = bids.read_metadata(path)
+            metadata[path] = bids.read_metadata(path, list_names)
         except MurdError as error:
             if selection.needs_sites and sites[path] is None:
                 raise
@@ -217,7 +219,8 @@ def _describe_images(images: list[Path], root: Path, contrast: str, selection: S
             covariates=of_participant | of_session,
         )
         if contrast == "dwi":
-            row = replace(row, bval=bids.inherited_file(path, ".bval"), bvec=bids.inherited_file(path, ".bvec"))
+            bval, bvec = (bids.inherited_file(path, ending, list_names) for ending in (".bval", ".bvec"))
+            row = replace(row, bval=bval, bvec=bvec)
         entities = bids.parse_name(image_stem(path))[0]
         atypical = " ".join(reason for entity, reason in _ATYPICAL.items() if entity in entities)
         scans.append(

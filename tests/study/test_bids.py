@@ -205,3 +205,10 @@ def test_the_validator_and_pybids_accept_a_derivative_of_fmripreps(model, tmp_pa
     layout = bids.BIDSLayout(out, validate=False, is_derivative=True)
     found = {Path(file) for file in layout.get(suffix="T1w", return_type="filename") if not file.endswith(".json")}
     assert found == set(outputs.values())
+
+
+def test_the_top_folder_is_not_listed_again_for_each_subject(tmp_path, monkeypatch):
+    root = dataset(tmp_path, dict.fromkeys(SCANS) | {"T1w.json": PRISMA})
+    folders, listdir = [], os.listdir
+    monkeypatch.setattr(os, "listdir", lambda folder: folders.append(folder) or listdir(folder))
+    assert sites(root) == ["Siemens Prisma"] * 3 and folders.count(root) == 1
