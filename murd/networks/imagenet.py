@@ -11,10 +11,36 @@ from murd.networks.base import Tensor
 from murd.networks.export import as_function
 
 _MEAN, _STD = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)
+_TINY_LENGTH = 1e-10  # at some places, every feature is zero
 
 
 def resnet18(tensors: Mapping[str, np.ndarray]) -> Callable[..., np.ndarray]:
     """ResNet-18 (He et al., 2016), from tensors with PyTorch's names and layout."""
+    return _traced(lambda images: ops.mean(_resnet_layers(tensors, images)[-1], (1, 2)), inputs=1)
+
+
+def resnet18_distance(tensors: Mapping[str, np.ndarray]) -> Callable[..., np.ndarray]:
+    """For two stacks of images, each pair's squared distance between unit features, summed over five depths."""
+
+    def distance(first: Tensor, second: Tensor) -> Tensor:
+        total = 0
+        for layer in _resnet_layers(tensors, ops.concatenate([first, second])):
+            length = ops.sqrt(ops.sum(ops.square(layer), -1, keepdims=True))
+            one, other = ops.split(layer / (length + _TINY_LENGTH), 2)
+            total += ops.mean(ops.sum(ops.square(one - other), -1), (1, 2))
+        return total
+
+    return _traced(distance, inputs=2)
+
+
+def _traced(function: Callable[..., Tensor], inputs: int) -> Callable[..., np.ndarray]:
+    network = as_function(function, [(None, None, None)] * inputs)
+    network(*np.zeros((inputs, 1, 32, 32)))  # a missing tensor shows now, not after the scans are measured
+    return network
+
+
+def _resnet_layers(tensors: Mapping[str, np.ndarray], images: Tensor) -> list[Tensor]:
+    """The outputs of the first convolution and of the four stages."""
 
     def conv(x: Tensor, name: str, norm: str, stride: int = 1) -> Tensor:
         gain = tensors[f"{norm}.weight"] / np.sqrt(tensors[f"{norm}.running_var"] + 1e-5)
@@ -26,19 +52,17 @@ def resnet18(tensors: Mapping[str, np.ndarray]) -> Callable[..., np.ndarray]:
         # PyTorch pads both sides alike; Keras's "same" does not when it strides.
         return ops.pad(x, [(0, 0), (size, size), (size, size), (0, 0)])
 
-    def features(images: Tensor) -> Tensor:
-        x = ops.relu(conv((images[..., None] - _MEAN) / _STD, "conv1", "bn1", 2))
-        x = ops.max_pool(pad(x, 1), 3, 2)
-        for stage, block in np.ndindex(4, 2):
+    x = ops.relu(conv((images[..., None] - _MEAN) / _STD, "conv1", "bn1", 2))
+    layers = [x]
+    x = ops.max_pool(pad(x, 1), 3, 2)
+    for stage in range(4):
+        for block in range(2):
             name = f"layer{stage + 1}.{block}"
             stride = 2 if stage and not block else 1
             y = conv(ops.relu(conv(x, f"{name}.conv1", f"{name}.bn1", stride)), f"{name}.conv2", f"{name}.bn2")
             x = ops.relu(y + (conv(x, f"{name}.downsample.0", f"{name}.downsample.1", 2) if stride == 2 else x))
-        return ops.mean(x, (1, 2))
-
-    network = as_function(features, [(None, None, None)])
-    network(np.zeros((1, 32, 32)))  # a missing tensor shows now, not after the scans are measured
-    return network
+        layers.append(x)
+    return layers
 
 
 def inception(weights: PathLike | None) -> Callable[..., np.ndarray]:
