@@ -1,5 +1,6 @@
 """`murd dwi`."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,13 @@ def fit(
         denoise: Denoise every scan first, by MP-PCA, now and whenever the fit is applied.
         unring: Remove Gibbs ringing, likewise.
         grid: target, or a size in mm, resamples every scan, likewise.
+
+    Raises:
+        MurdError: If the table, a scan or an option cannot be used, if the scans do not suit the method, or if
+            out_dir holds another fit.
+
+    Example:
+        murd dwi fit dwi.csv fit --method mica --source a --target b
     """
     fitted = murd.dwi.fit(
         table, method=method, source=source, target=target, folder=out_dir, keep=keep or (), config=config, steps=steps,
@@ -115,6 +123,15 @@ def apply(
         contrast: For a cohort, the table's contrast to use, if it has several.
         workers: For a cohort, processes on this machine. The default is one per core.
         scheduler: Instead of --workers, the address of a Dask scheduler.
+
+    Raises:
+        MurdError: If the fit or the scan cannot be read, if an option does not suit them, or if an output would
+            replace an input.
+        ScansFailed: If some scans of a cohort failed. The others are written.
+
+    Example:
+        murd dwi apply dwi-fit a2.nii out.nii.gz
+        murd dwi apply dwi-fit dwi.csv harmonized --split test
     """
     from murd.dwi.harmonizer import input_files
     from murd.dwi.result import check_output
@@ -185,6 +202,8 @@ def evaluate(
     site: str | None = None,
     folds: int | None = None,
     permutations: int = 500,
+    skip: str | None = None,
+    feature_weights: str | None = None,
     split: str | None = None,
     contrast: str | None = None,
     workers: int | None = None,
@@ -192,22 +211,41 @@ def evaluate(
 ) -> None:
     """Score a diffusion fit on travelling subjects, on groups, or on both.
 
+    People who were scanned at both sites give the errors against their target scans. Four subjects a site give tests of
+    whether site, age and sex still show. Open report.html first: its notes say what was left out, and why.
+
     Args:
         table: Scans of the fit's source and target. The columns tissues, regions, age and sex allow more metrics.
         out_dir: Receives report.html, metrics.json, per_pair.csv and, for groups, maps/.
-        model: The folder that murd dwi fit wrote.
+        model: The folder that murd dwi fit wrote. Several, as a,b, are also tested against one another.
         site: The source site to score, if the fit has several.
         folds: Instead of using the fit as it is, repeat it this many times, each without some of the subjects.
         permutations: For the voxel-wise test of site; 0 leaves out all metrics for groups.
+        skip: Measures to leave out, to save time. They are noddi and perceptual; give both as noddi,perceptual.
+        feature_weights: A file of ResNet-18's weights for the perceptual distance, instead of a download.
         split: The table's rows to use. The default is all.
         contrast: The table's contrast to use, if it has several.
         workers: Processes to use. The default is one per core.
         scheduler: Instead of --workers, the address of a Dask scheduler.
+
+    Raises:
+        MurdError: If the table has neither travelling pairs nor enough subjects to compare as groups, if a file
+            cannot be read, if the fits cannot be compared, or if an output would replace an input.
+
+    Example:
+        murd dwi evaluate dwi.csv scores --model dwi-fit --split test --skip perceptual
     """
     report = murd.dwi.evaluate(
-        model, table, folder=out_dir, site=site, folds=folds, permutations=permutations, split=split, contrast=contrast,
-        workers=workers, scheduler=scheduler,
+        _folders(model), table, folder=out_dir, site=site, folds=folds, permutations=permutations, skip=skip or (),
+        feature_weights=feature_weights, split=split, contrast=contrast, workers=workers, scheduler=scheduler,
     )  # fmt: skip
     for note in report.notes:
         print(note)
     print(f"Wrote {Path(out_dir, 'report.html')}, metrics.json and per_pair.csv")
+
+
+def _folders(text: str) -> list[str]:
+    """Commas separate folders, unless there is one whose own name has them."""
+    if os.path.exists(real_path(text)):
+        return [text]
+    return [part.strip() for part in text.split(",") if part.strip()]

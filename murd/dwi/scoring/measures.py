@@ -6,16 +6,35 @@ from scipy import ndimage
 from murd._utils.extras import import_extra
 from murd.dwi import harmonics, shore
 from murd.dwi.gradients import Gradients
+from murd.dwi.preprocess import with_shells
 from murd.dwi.scans import Diffusion, Maps
+from murd.dwi.shells import tensor_shells
+
+PERCENTILES = (10, 50, 90)  # those that MUSHAC draws
 
 
 def truncated_error(predicted: np.ndarray, truth: np.ndarray) -> float:
     """The mean absolute percentage error, without its largest tenth. NaN where there is nothing to compare."""
+    errors = _percentage_errors(predicted, truth)
+    return float(errors[errors <= np.percentile(errors, 90)].mean()) if len(errors) else float("nan")
+
+
+def error_percentiles(predicted: np.ndarray, truth: np.ndarray) -> dict[int, float]:
+    """Of the absolute percentage error. Empty where there is nothing to compare."""
+    errors = _percentage_errors(predicted, truth)
+    return dict(zip(PERCENTILES, np.percentile(errors, PERCENTILES).tolist(), strict=True)) if len(errors) else {}
+
+
+def _percentage_errors(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
     usable = np.isfinite(predicted) & np.isfinite(truth) & (truth != 0)
-    if not usable.any():
-        return float("nan")
-    errors = 100 * np.abs(predicted[usable] / truth[usable] - 1)
-    return float(errors[errors <= np.percentile(errors, 90)].mean())
+    return 100 * np.abs(predicted[usable] / truth[usable] - 1)
+
+
+def squared_error(predicted: np.ndarray, truth: np.ndarray) -> float:
+    """The mean, over the voxels that have both values."""
+    squares = (predicted - truth) ** 2
+    usable = np.isfinite(squares)
+    return float(squares[usable].mean()) if usable.any() else float("nan")
 
 
 def angle(a: np.ndarray, b: np.ndarray) -> float:
@@ -32,12 +51,27 @@ def sharpness(maps: Maps) -> float:
     return float(slope[inner].mean() / volume[inner].std())
 
 
+def of_shell(measure: str, b: float) -> str:
+    return f"{measure} (b = {b:.0f})"
+
+
+def shell_maps(scan: Diffusion, shells: list[float]) -> dict[str, np.ndarray]:
+    """FA and MD from each shell alone, if there are several. `shells` has the b that names each."""
+    maps: dict[str, np.ndarray] = {}
+    for number, (b, shell) in enumerate(zip(shells, scan.gradients.shells, strict=True)):
+        if len(shells) > 1 and tensor_shells([shell]):
+            is_fitted = tensor_shells(scan.gradients.shells) == [number]
+            alone = scan if is_fitted else with_shells(scan, {number: shell.b})
+            maps |= {of_shell(name, b): values for name, values in alone.maps.values.items()}
+    return maps
+
+
 def signal_measures(scan: Diffusion, shells: list[float], orders: list[int]) -> dict[str, np.ndarray]:
     """R0 and R2 per shell and, with two shells or more, MK and RTOP: a value per voxel."""
     measures: dict[str, np.ndarray] = {}
     for b, order, shell, signal in zip(shells, orders, scan.gradients.shells, scan.attenuation, strict=True):
         energies = harmonics.rish(signal, shell.directions, order).T
-        measures |= {f"R{2 * n} (b = {b:.0f})": energy for n, energy in enumerate(energies[:2])}
+        measures |= {of_shell(f"R{2 * n}", b): energy for n, energy in enumerate(energies[:2])}
     if len(shells) > 1 and max(orders) >= 4:
         measures |= {"MK": mean_kurtosis(scan), "RTOP": shore.return_to_origin(scan.attenuation, scan.gradients)}
     return measures
