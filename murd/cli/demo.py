@@ -6,10 +6,9 @@ from murd._utils.files import file_safe, write_bytes
 from murd._utils.progress import track
 from murd.cli.comparison import comparison_figure
 from murd.harmonizer import pipeline_of
+from murd.imaging.template import TEMPLATE
 from murd.imaging.write import like_scan, write_image
 from murd.report.pictures import png_bytes
-
-TEMPLATE = Path(__file__).parents[1] / "data" / "icbm152_t1.nii.gz"
 
 
 def write_demo(folder: Path) -> list[Path]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import murd
-from murd.cli import combat, commands, dwi, inspection, studies, zoo
+from murd.cli import combat, commands, dwi, example, inspection, studies, zoo
 from murd.cli.arguments import close_match, literal_arguments
 from murd.cli.help import command_help, group_help
 from murd.cli.process import tune_process
@@ -14,6 +14,7 @@ from murd.errors import MurdError, MurdWarning
 
 COMMANDS: dict[str, Any] = {
     "demo": commands.demo,
+    "example": example.example,
     "harmonize": commands.harmonize,
     "inspect": inspection.inspect,
     "interpolate": commands.interpolate,

@@ -6,7 +6,6 @@ Each brain is registered to the ICBM152 template by an affine transform. That ta
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib import resources
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
@@ -15,6 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from murd.imaging.grid import Regrid, bounding_box, gaussian
 from murd.imaging.read import read_scan
+from murd.imaging.template import TEMPLATE
 from murd.metrics.tissue import brain_quantiles, tissue_thresholds
 
 SLICES = 24  # 3 mm apart; closer ones would repeat each other
@@ -69,7 +69,7 @@ def common_mask(covered: Sequence[np.ndarray]) -> tuple[np.ndarray, list[bool]]:
 
 @functools.cache
 def _template_labels() -> np.ndarray:
-    template = read_scan(str(resources.files("murd") / "data" / "icbm152_t1.nii.gz")).data
+    template = read_scan(TEMPLATE).data
     template = template[bounding_box(template > 0)]
     thresholds = tissue_thresholds(brain_quantiles(template, template > 0))
     return (template > 0) * (1 + np.digitize(template, thresholds)).astype(np.uint8)
