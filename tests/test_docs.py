@@ -1,10 +1,14 @@
 """The guides' code runs as written, on phantoms, with training cut to two steps."""
 
+import os
 import re
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from workplace import DOCS, GUIDES, furnish, run_shell, with_short_training
+from workplace import DOCS, GUIDES, TUTORIAL, furnish, with_short_training
+
+from evaluation.guides import run_guide
 
 
 @pytest.fixture
@@ -15,15 +19,10 @@ def workplace(model, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:FID from", "ignore:These sites have only one or two scans")
-@pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [page for page in GUIDES if page != TUTORIAL], ids=lambda page: page.stem)
 def test_the_code_of_a_guide_runs(page, workplace, monkeypatch):
-    before, names = set(Path().iterdir()), {}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S):
-        code = with_short_training(code)
-        if language == "python":
-            exec(code, names)
-        else:
-            run_shell(code, monkeypatch)
+    before = set(Path().iterdir())
+    run_guide(with_short_training(page.read_text()), monkeypatch.setenv)
     assert set(Path().iterdir()) > before
 
 
@@ -31,3 +30,12 @@ def test_every_link_leads_somewhere():
     for page in [*DOCS.parent.glob("*.md"), *DOCS.glob("*.md"), *(DOCS.parent / "model_cards").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_lists_of_public_scans_are_current():
+    if "MURD_DATA" not in os.environ:
+        pytest.skip("MURD_DATA does not name a folder of real scans")
+    for name in ("scans.csv", "dwi.csv", "sources.csv"):
+        listed, real = (pd.read_csv(Path(folder, name)) for folder in (DOCS / "data", os.environ["MURD_DATA"]))
+        # Facts about the participants are part of the data, which stays out of the repository.
+        pd.testing.assert_frame_equal(listed, real.drop(columns=["age", "sex", "group"], errors="ignore"))

@@ -16,9 +16,10 @@ from importlib import import_module
 import nibabel as nib
 import numpy as np
 import pytest
-from workplace import GUIDES, furnish, run_shell, with_short_training
+from workplace import GUIDES, furnish, with_short_training
 
 import murd
+from evaluation.guides import run_shell
 from murd.cli.arguments import literal_arguments
 from murd.cli.docstrings import Docstring
 from murd.cli.help import GROUPS, all_commands
@@ -186,4 +187,4 @@ def test_a_python_example_runs(example):
 @few_scans
 @with_each_example({name.replace(" ", "."): found for name, found in HELPS.items() if not in_a_guide(found.example)})
 def test_a_commands_example_runs(example, monkeypatch):
-    run_shell(example, monkeypatch)
+    run_shell(example, monkeypatch.setenv)

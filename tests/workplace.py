@@ -2,7 +2,6 @@
 
 import json
 import re
-import shlex
 import shutil
 from pathlib import Path
 
@@ -10,11 +9,11 @@ import fibres
 import numpy as np
 import phantoms
 
-from murd.cli.main import main
-
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 GENERATED = ("api.md", "cli.md")  # test_reference.py runs their examples
-GUIDES = [page for page in sorted(DOCS.glob("*.md")) if "```" in page.read_text() and page.name not in GENERATED]
+PAGES = [page for page in sorted(DOCS.glob("*.md")) if page.name not in GENERATED]
+GUIDES = [page for page in PAGES if re.search("```(sh|python)", page.read_text())]
+TUTORIAL = DOCS / "tutorial.md"  # it makes its own files, and test_tutorial.py runs it
 
 
 def furnish(model):
@@ -38,11 +37,3 @@ def furnish(model):
 
 def with_short_training(code):
     return re.sub(r"minutes([ =])\d+", r"steps\g<1>2", code)
-
-
-def run_shell(code, monkeypatch):
-    for program, *words in map(shlex.split, code.splitlines()):
-        if program == "export":
-            monkeypatch.setenv(*words[0].split("="))
-        else:
-            assert program == "murd" and main(words) == 0, words
