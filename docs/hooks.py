@@ -1,0 +1,40 @@
+"""MkDocs hooks that add the pages from outside docs/ to the site.
+
+Links are written so that they work in the repository, and are translated here to the site's layout.
+"""
+
+import posixpath
+import re
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+ROOT = Path(__file__).resolve().parents[1]
+# From the path in the repository to that in the site. A browser shows .txt, but would download a file without a suffix.
+OUTSIDE = {
+    "README.md": "index.md",
+    **{name: name for name in ("CONTRIBUTING.md", "CHANGELOG.md", "CITATION.cff")},
+    **{name: f"{name}.txt" for name in ("LICENSE", "LICENSE-WEIGHTS", "NOTICE")},
+    **{f"model_cards/{card.name}": f"model_cards/{card.name}" for card in (ROOT / "model_cards").glob("*.md")},
+}
+_ORIGINS = {in_site: in_repository for in_repository, in_site in OUTSIDE.items()}
+_RELATIVE_LINK = re.compile(r"(?<=\]\()[^)#:\s]+(?=[)#])")
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    for in_repository, in_site in OUTSIDE.items():
+        files.append(File.generated(config, in_site, abs_src_path=str(ROOT / in_repository)))
+    return files
+
+
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    here = page.file.src_uri
+    origin = _ORIGINS.get(here, f"docs/{here}")
+
+    def translate(link: re.Match) -> str:
+        target = posixpath.normpath(posixpath.join(posixpath.dirname(origin), link[0]))
+        return posixpath.relpath(OUTSIDE.get(target, target.removeprefix("docs/")), posixpath.dirname(here) or ".")
+
+    return _RELATIVE_LINK.sub(translate, markdown)
