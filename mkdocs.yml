@@ -44,6 +44,7 @@ nav:
   - Check:
       - inspect.md
       - evaluate.md
+      - diffusion-evaluate.md
       - warnings.md
   - Make a model:
       - finetune.md

@@ -56,7 +56,7 @@ def test_every_warning_is_listed():
     given = {f"{name}:{line}": texts for name, tree in sources().items() for line, texts in warnings_in(tree)}
     assert len(given) > 60, "the search no longer finds the warnings"
     missing = {place: texts[0] for place, texts in given.items() if not any(matches(q, texts) for q in listed)}
-    assert not missing, "add a row for each of these to docs/warnings.md"
+    assert not missing, f"Add a row for each of these to docs/warnings.md: {missing}"
 
 
 def test_every_listed_warning_exists():
