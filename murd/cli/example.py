@@ -5,7 +5,7 @@ def example(folder: str) -> None:
     """Make the tutorial's small BIDS dataset of simulated brains, offline.
 
     Args:
-        folder: A new or empty folder, which becomes the dataset.
+        folder: A new folder, which becomes the dataset.
 
     Example:
         murd example bids

@@ -1,5 +1,6 @@
 """A small BIDS dataset in which the scanner hides an effect of age."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -36,9 +37,8 @@ Institute, McGill University. Its terms are in the NOTICE file of murd.
 
 def write_example(folder: PathLike) -> int:
     """Write the dataset, whole or not at all, and return its number of scans."""
-    place = real_path(folder)
-    if place.exists() and (not place.is_dir() or any(place.iterdir())):
-        raise MurdError(f"{folder} exists already. Give the name of a new or empty folder.")
+    if os.path.lexists(real_path(folder)):
+        raise MurdError(f"{folder} exists already. Give the name of a new folder.")
     people = [(site, age, 0.0) for site, ages in _AGES.items() for age in ages] + [_PATIENT]
     simulator = BrainSimulator()
     rng = np.random.default_rng(0)
