@@ -91,3 +91,22 @@ def uniform_tensor(bvals, directions, fa, snr):
     clean = np.exp(-bvals * 0.8e-3 * (1 + deviation * (3 * (directions @ FIBRE) ** 2 - 1)))
     noise = np.random.default_rng(0).normal(0, 1 / snr, (2, 12, 12, 12, len(bvals)))
     return nib.Nifti1Image(np.float32(1000 * np.hypot(clean + noise[0], noise[1])), AFFINE)
+
+
+def labelled_pair(folder, column, gains):
+    """One person at `a` and `b`, where each label has its gain. They are scattered, so only they tell it."""
+    gradients = table()
+    labels = np.random.default_rng(0).choice(list(gains), SHAPE).astype(np.uint8) * anatomy()[0]
+    nib.Nifti1Image(labels, AFFINE).to_filename(folder / "labels.nii")
+    data = signal(*gradients)
+    write(folder / "a.nii", data, *gradients)
+    for label, gain in gains.items():
+        data[labels == label, 1:] *= gain
+    write(folder / "b.nii", data, *gradients)
+    (folder / "dwi.csv").write_text(f"path,site,subject,{column}\na.nii,a,p,labels.nii\nb.nii,b,p,labels.nii\n")
+    return labels
+
+
+def gain_of(image, path, where):
+    """The weighted signal of an image over that of a file, in these voxels."""
+    return image.get_fdata()[where, 1:].mean() / nib.load(path).get_fdata()[where, 1:].mean()

@@ -1,7 +1,8 @@
 """Harmonizing diffusion MRI: the raw signal, or FA and MD maps. It needs the `all` extra.
 
->>> harmonizer = murd.dwi.fit("dwi.csv", method="linear-rish", source="site-a", target="site-b")
->>> harmonizer.apply("scan.nii.gz").save("out.nii.gz")
+Example:
+    >>> harmonizer = murd.dwi.fit("dwi.csv", method="mica", source="a", target="b")
+    >>> harmonizer.apply("a2.nii").save("out.nii.gz")
 """
 
 from murd.dwi.fitting import fit

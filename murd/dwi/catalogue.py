@@ -12,6 +12,8 @@ METHODS = {
     "mica": "classical.mica.Mica",
     "sh-interp": "classical.interpolation.ShInterpolation",
     "shore-interp": "classical.interpolation.ShoreInterpolation",
+    "diamond": "classical.diamond.Diamond",
+    "twrf": "classical.twrf.Twrf",
     "global-scaling": "classical.maps.GlobalScaling",
     "voxel-scaling": "classical.maps.VoxelScaling",
     "combat": "classical.maps.VoxelCombat",
@@ -21,6 +23,9 @@ METHODS = {
     "sh-1layer": "learned.sh_networks.OneLayer",
     "sh-resnet": "learned.sh_networks.ShResNet",
     "diqt": "learned.sh_networks.Diqt",
+    "spherical-net": "learned.spherical_net.SphericalNet",
+    "tinypatch": "learned.tinypatch.Tinypatch",
+    "cm-resnet": "learned.cm_resnet.CmResNet",
 }
 LEARNED = [name for name, home in METHODS.items() if home.startswith("learned.")]
 

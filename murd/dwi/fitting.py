@@ -54,11 +54,9 @@ def fit(
 ) -> Harmonizer:
     """Learn how scans of `source` differ from those of `target`. docs/diffusion.md says which method to choose.
 
-    >>> harmonizer = murd.dwi.fit("dwi.csv", method="linear-rish", target="site-b", folder="fit")
-
     Args:
-        table: Scans with `path` and `site`. Rows that share `subject` are travelling pairs.
-        method: The method's name.
+        table: A table of scans with `path` and `site`. Rows that share `subject` are travelling pairs.
+        method: The method's name, such as "linear-rish" or "sh-resnet".
         target: The site to harmonize to.
         source: One site or several. By default, every other site of the table.
         folder: Receives `model/`, `maps/`, and a network's checkpoint and log. The same call again resumes training.
@@ -79,10 +77,14 @@ def fit(
         progress: Show progress bars in a terminal.
 
     Returns:
-        The fit, ready to `apply`.
+        The fit, as a `murd.dwi.Harmonizer`.
 
     Raises:
         MurdError: If a scan cannot be read, the scans share no shell, or the method needs pairs and has none.
+
+    Example:
+        >>> murd.dwi.fit("dwi.csv", method="mica", target="b", folder="fit")
+        <dwi.Harmonizer mica: a to b>
     """
     kind = find_method(method)
     if keep and method != "combat":
@@ -182,7 +184,8 @@ def fit_rows(
             )
             fitted = kind.fit(study)
             arrays |= {f"{number}/{name}": np.ascontiguousarray(array) for name, array in fitted.arrays.items()}
-            manifest["sources"].append({"name": site, "protocol": asdict(protocol), "facts": fitted.facts})
+            entry = {"name": site, "protocol": asdict(protocol), "facts": fitted.facts}
+            manifest["sources"].append(entry | {"grad_dev": any(row.grad_dev for row in groups[site])})
     for note in dict.fromkeys(pool.notes + notes):
         warn(note)
     harmonizer = Harmonizer(StoredModel(manifest, arrays))
@@ -198,6 +201,8 @@ def _check_groups(
     for site, rows in groups.items():
         if not rows:
             raise MurdError(f"{table} has no scan of {site} in the chosen split.")
+        if any(row.grad_dev for row in rows) and (lacking := next((row for row in rows if not row.grad_dev), None)):
+            warn(f"{table}, line {lacking.line}, has no grad_dev, but other scans of {site} do. Give it for all.")
     for site in sources:
         if find_method(method).needs_pairs and not travelling_pairs(groups[site], groups[target]):
             unpaired = [name for name in METHODS if not find_method(name).needs_pairs]

@@ -10,6 +10,7 @@ from murd._utils.extras import import_extra
 
 B0_LIMIT = 50.0  # s/mm²
 _SHELL_GAP = 75.0  # s/mm²; scanners scatter the b of one shell by less
+_GOLDEN_ANGLE = np.pi * (3 - 5**0.5)  # no multiple of it comes near a whole turn
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,15 @@ class Shell:
 
 @dataclass(frozen=True)
 class Gradients:
-    """Directions are unit vectors in world (RAS) axes, so they do not depend on how the voxels are stored."""
+    """A gradient table. It is in world (RAS) axes, so it does not depend on how the voxels are stored.
+
+    Attributes:
+        bvals: Each volume's b-value, in s/mm².
+        directions: Each volume's unit vector, or zeros if it has none.
+    """
 
     bvals: np.ndarray
-    directions: np.ndarray  # zero where a volume has none
+    directions: np.ndarray
 
     @property
     def b0s(self) -> np.ndarray:
@@ -65,6 +71,14 @@ class Gradients:
     def fsl_text(self, affine: np.ndarray) -> tuple[str, str]:
         """The content of the .bval and the .bvec for an image with this affine."""
         return " ".join(f"{b:g}" for b in self.bvals) + "\n", bvec_text((self.directions @ fsl_axes(affine)).T)
+
+
+def hemisphere(count: int) -> np.ndarray:
+    """Unit vectors that cover the upper half of the sphere evenly, along a spiral."""
+    height = (np.arange(count) + 0.5) / count
+    around = _GOLDEN_ANGLE * np.arange(count)
+    radius = np.sqrt(1 - height**2)
+    return np.column_stack([radius * np.cos(around), radius * np.sin(around), height])
 
 
 def bvec_text(vectors: np.ndarray) -> str:

@@ -21,12 +21,20 @@ from murd.study.runner import StudyResult
 
 
 def load(folder: PathLike) -> "Harmonizer":
-    """Open what `fit` or `Harmonizer.save` wrote.
+    """Open a saved diffusion fit, from this or any earlier release.
 
-    >>> murd.dwi.load("fit").apply("scan.nii.gz").save("out.nii.gz")
+    Args:
+        folder: The folder that `fit` or `Harmonizer.save` wrote.
+
+    Returns:
+        The fit, as a `murd.dwi.Harmonizer`.
 
     Raises:
         MurdError: If the folder holds no diffusion fit, or a damaged one.
+
+    Example:
+        >>> murd.dwi.load("dwi-fit")
+        <dwi.Harmonizer linear-rish: a to b>
     """
     if not real_path(folder).exists():
         raise MurdError(f"{folder} does not exist. Give the folder that murd dwi fit wrote.")
@@ -34,7 +42,19 @@ def load(folder: PathLike) -> "Harmonizer":
 
 
 class Harmonizer:
-    """A fitted method, from one or more source sites to one target. Get one from `fit` or `load`."""
+    """A fitted method, from one or more source sites to one target. Get one from `fit` or `load`.
+
+    Attributes:
+        method: The method's name.
+        target: The site that it harmonizes to.
+
+    Example:
+        >>> harmonizer = murd.dwi.load("dwi-fit")
+        >>> harmonizer.method, harmonizer.sources, harmonizer.target
+        ('linear-rish', ('a',), 'b')
+        >>> harmonizer.save("copy-of-fit")
+        >>> harmonizer.save_maps("maps")
+    """
 
     def __init__(self, stored: StoredModel) -> None:
         self.pipeline = Pipeline(stored)
@@ -46,6 +66,7 @@ class Harmonizer:
 
     @property
     def sources(self) -> tuple[str, ...]:
+        """The sites that it harmonizes."""
         return self.pipeline.sources
 
     def apply(
@@ -57,6 +78,8 @@ class Harmonizer:
         bvec: PathLike | None = None,
         site: str | None = None,
         tissues: ImageLike | None = None,
+        regions: ImageLike | None = None,
+        grad_dev: ImageLike | None = None,
         covariates: Mapping[str, object] | None = None,
         directions: PathLike | None = None,
         grid: str | float = "input",
@@ -66,15 +89,15 @@ class Harmonizer:
     ) -> Result:
         """Harmonize one scan.
 
-        >>> harmonizer.apply("scan.nii.gz", grid="target").save("out.nii.gz")
-
         Args:
             scan: A 4D diffusion scan; for a method on maps, a map will do.
             mask: Its brain mask. Without one, it is found.
             bval: Its b-values or MRtrix table, if they are not beside it.
             bvec: Its vectors, likewise.
             site: Its site, if the fit has several sources. A scan of the target is only preprocessed.
-            tissues: Its tissue labels, for known-operator.
+            tissues: Its tissue labels, for known-operator, twrf and tinypatch. Without them, FA and MD give them.
+            regions: Its atlas labels, for a network whose context is regions.
+            grad_dev: Its gradient-deviation image, as the HCP's. The output is as linear gradients would give it.
             covariates: Its age and so on, for a combat fit that keeps them.
             directions: For methods that enhance: "target", or a .bvec or MRtrix table, to predict other gradients.
             grid: "target", or a size in mm, to resample the scan. A fit that was made with a grid uses that.
@@ -83,22 +106,31 @@ class Harmonizer:
             unring: Remove Gibbs ringing first, likewise.
 
         Returns:
-            The `image`, with its `gradients` and `mask`.
+            A `Result`: the `image`, with its `gradients` and `mask`.
 
         Raises:
             MurdError: If the scan cannot be read, or has none of the fit's shells or maps.
+
+        Example:
+            >>> result = murd.dwi.load("dwi-fit").apply("a2.nii", grid=2)
+            >>> result.image.shape
+            (40, 48, 36, 21)
         """
         choices = _choices(directions=directions, grid=grid, shells=shells, denoise=denoise, unring=unring)
         self.pipeline.check(site, choices)
-        current = self.pipeline.prepare(read_diffusion(scan, mask, bval, bvec), site, choices)
+        current = self.pipeline.prepare(read_diffusion(scan, mask, bval, bvec, grad_dev=grad_dev), site, choices)
+        self.pipeline.check_grad_dev(site, current.scan.name, given=grad_dev is not None)
         request = Request(
             gradients=self.pipeline.wanted_gradients(current, site, choices),
             tissues=tissues,
+            regions=regions,
             covariates={str(name).lower(): str(value) for name, value in (covariates or {}).items()},
         )
         # One name for both lets go of the attenuation before the output is laid out.
         current = self.pipeline.harmonize(current, site, request)
-        return Result.of(current, input_files(scan, mask, tissues, bval, bvec, directions=directions))
+        return Result.of(
+            current, input_files(scan, mask, tissues, regions, grad_dev, bval, bvec, directions=directions)
+        )
 
     def apply_study(
         self,
@@ -119,15 +151,18 @@ class Harmonizer:
     ) -> StudyResult:
         """Harmonize a whole cohort. The same call again does only what is missing or has changed.
 
-        >>> result = harmonizer.apply_study("dwi.csv", "harmonized")
-
         Scans of the target get the same shells, preprocessing and grid, so that all outputs are alike. A scan that
-        fails does not stop the rest. The options that are not listed here are those of `apply`.
+        fails does not stop the rest.
 
         Args:
             scans: A table with `path` and `site`, a folder of scans, or a BIDS dataset.
             folder: Receives the scans with their gradients, masks and sidecars, and qc.html.
             site: One of the fit's sites, to which the scans belong; or the column that names their sites.
+            directions: For methods that enhance: "target", or a .bvec or MRtrix table, to predict other gradients.
+            grid: "target", or a size in mm, to resample every scan. A fit that was made with a grid uses that.
+            shells: The b-values of the shells to keep, among those of the fit.
+            denoise: Denoise every scan first. A fit that was made so always does.
+            unring: Remove Gibbs ringing first, likewise.
             split: The table's rows to use. The default is all.
             contrast: The table's contrast to use, if it has several.
             workers: Processes on this machine; by default one per core. Each needs three times a scan in memory.
@@ -135,10 +170,15 @@ class Harmonizer:
             progress: Show a progress bar in a terminal.
 
         Returns:
-            What became of each scan, by its path: `outputs`, `reused`, `failures` and `doubtful`.
+            A `StudyResult`, with what became of each scan: `outputs`, `reused`, `failures` and `doubtful`.
 
         Raises:
             MurdError: Before any work, if an option or the list of scans is wrong, or an output would replace an input.
+
+        Example:
+            >>> result = murd.dwi.load("dwi-fit").apply_study("dwi.csv", "harmonized", split="test")
+            >>> len(result.outputs), result.failures
+            (2, {})
         """
         return harmonize_cohort(
             self.pipeline,
@@ -152,7 +192,14 @@ class Harmonizer:
         )
 
     def save(self, folder: PathLike) -> None:
-        """Write the fit to a new or empty folder, which `load` opens."""
+        """Write the fit, so that `load` can open it.
+
+        Args:
+            folder: A new or empty folder.
+
+        Raises:
+            MurdError: If the folder holds other files, or cannot be written.
+        """
         check_free(real_path(folder))
         write_model(self.pipeline.stored, real_path(folder))
 
@@ -160,6 +207,12 @@ class Harmonizer:
         """Write the template, the scale maps and the difference between the sites' means as NIfTI.
 
         With several sources, each gets a subfolder. A method without a template has no maps, and writes nothing.
+
+        Args:
+            folder: Receives the images.
+
+        Raises:
+            MurdError: If a file cannot be written.
         """
         for site, method in self.pipeline.methods.items():
             if (template := method.template) is not None:

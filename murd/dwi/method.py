@@ -1,24 +1,41 @@
 """The interface of every diffusion method: fit on two sites, and apply to one scan."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
+from murd._utils.progress import track
 from murd._utils.workers import Pool
 from murd.dwi.gradients import Gradients
 from murd.dwi.learned.settings import Settings
 from murd.dwi.options import Options
+from murd.dwi.preprocess import at_voxel_size
 from murd.dwi.protocol import Protocol
-from murd.dwi.scans import Diffusion, Maps
+from murd.dwi.registration import Revisit
+from murd.dwi.scans import Diffusion, Maps, as_signal
 from murd.dwi.template import Arrays, Moved, Template
 from murd.imaging.read import ImageLike
 from murd.tables.pairs import travelling_pairs
 from murd.tables.scans import ScanRecord
+
+
+@dataclass(frozen=True)
+class RegisteredPair:
+    """A travelling subject's two scans, on the target's grid and with one mask."""
+
+    source: Diffusion
+    target: Diffusion
+    subject: str
+    rows: Sequence[ScanRecord]  # those whose label images fit that grid, the target's first
+
+    def labels(self, column: str) -> Path | None:
+        """The image of `tissues` or of `regions`, if there is one."""
+        return next((file for row in self.rows if (file := getattr(row, column))), None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +55,17 @@ class Study:
     @property
     def pairs(self) -> list[tuple[int, int]]:
         return travelling_pairs(self.sources, self.targets)
+
+    def registered_pairs(self) -> Iterator[RegisteredPair]:
+        """Each travelling subject's source scan is registered to the target scan, and its gradients turn with it."""
+        for i, j in track(self.pairs, "Registering pairs", self.progress):
+            rows = self.targets[j], self.sources[i]
+            source, target = (as_signal(self.protocol.read(row)) for row in reversed(rows))
+            # Interpolated as it will be when the method is applied, and only then registered.
+            source = at_voxel_size(source, np.minimum(source.scan.spacing, target.scan.spacing))
+            revisit = Revisit.find(target.maps, source.maps)
+            in_place = rows if revisit.places is None else rows[:1]
+            yield RegisteredPair(revisit.move(source), replace(target, mask=revisit.mask), rows[1].subject, in_place)
 
     def measure(self, measure: Callable[[Any], Any], title: str) -> tuple[list[Any], list[Any]]:
         """`measure(scan)` of each source scan and of each target scan, on the pool's workers."""
@@ -73,7 +101,13 @@ class Request:
 
     gradients: Gradients | None = None  # to predict, instead of the scan's own
     tissues: ImageLike | None = None
+    regions: ImageLike | None = None
     covariates: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, row: ScanRecord, gradients: Gradients | None = None) -> "Request":
+        """With all that a table says of the scan."""
+        return cls(gradients=gradients, tissues=row.tissues, regions=row.regions, covariates=row.covariates)
 
 
 class Method(ABC):

@@ -54,6 +54,7 @@ class Pipeline:
             for number, source in enumerate(manifest["sources"]):
                 own = {k.partition("/")[2]: v for k, v in stored.weights.items() if k.startswith(f"{number}/")}
                 self.methods[source["name"]] = kind(_protocol(source["protocol"], kind), Fitted(own, source["facts"]))
+            self._with_grad_dev = {source["name"] for source in manifest["sources"] if source.get("grad_dev")}
             self.options = Options.from_json(manifest["options"])
         except (KeyError, TypeError, AttributeError) as error:
             raise MurdError(f"The model.json beside {stored.origin} is damaged at {error}. Fit it again.") from error
@@ -92,6 +93,16 @@ class Pipeline:
         for step in ("denoise", "unring"):
             if method.compares_sites and getattr(choices.steps, step) > getattr(method.protocol.preprocessing, step):
                 warn(f"The fit was made without --{step}, so it corrects what that removes a second time. Fit with it.")
+
+    def check_grad_dev(self, site: str | None, name: str, *, given: bool) -> None:
+        """A fit learns whatever nonlinearity its scans still had, so later scans should be corrected as those were."""
+        if self.is_target(site) or not self.method_of(site).compares_sites:
+            return
+        fitted_with = (site or self.sources[0]) in self._with_grad_dev
+        if given and not fitted_with:
+            warn(f"{name} has a grad_dev, but the fit was made without, so it may correct that twice. Fit with it.")
+        elif fitted_with and not given:
+            warn(f"{name} has no grad_dev, but the fit was made with, so its gradient nonlinearity stays. Give it.")
 
     def prepare(self, scan: Diffusion | Maps, site: str | None, choices: Choices) -> Diffusion | Maps:
         """The scan with the fit's shells, b-values and preprocessing. Scans of the target go through this too."""

@@ -2,19 +2,22 @@
 
 import re
 import tempfile
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel.orientations import apply_orientation
 from nibabel.spatialimages import SpatialImage
 
 from murd._utils.files import PathLike, real_path
+from murd.dwi.deviation import at_nominal_table
 from murd.dwi.gaps import blank_slices, fill_gaps
 from murd.dwi.gradient_files import choose_files, files_beside, read_gradients, read_nrrd_gradients
-from murd.dwi.gradients import Gradients
+from murd.dwi.gradients import Gradients, fsl_axes
 from murd.dwi.mask import find_brain
-from murd.dwi.scans import MD_UNIT, Diffusion, Maps, Masked
+from murd.dwi.scans import FREE_WATER, MD_UNIT, Diffusion, Maps, Masked, tissues_from_maps
 from murd.errors import MurdError, warn
 from murd.imaging.formats import convert_dicom, image_stem, open_image
 from murd.imaging.mask import fill_holes, read_mask
@@ -25,7 +28,8 @@ from murd.tables.scans import ScanRecord
 _FEWEST_VOXELS = 30
 _UNITS = (MD_UNIT, 1e-9, 1.0)  # of a diffusivity: mm²/s, m²/s, µm²/ms
 _LEAST_TYPICAL = {"MD": 0.2, "RD": 0.2, "AD": 0.6}  # µm²/ms; "AD" also names patients, whose FA must not pass for it
-_FREE_WATER = 3.0  # µm²/ms
+_LARGEST_DEVIATION = 0.5  # of a gradient's strength; within a head, coils stay well below it
+_SAME_GRID = 0.01  # mm, between two affines
 # Words in a file's name, as FSL, MRtrix, DIPY and BIDS write them. Values alone cannot tell these maps apart.
 _MAP_NAMES = {
     **dict.fromkeys(("fa",), "FA"),
@@ -37,13 +41,30 @@ _MAP_NAMES = {
 
 
 def read_row(row: ScanRecord) -> Diffusion | Maps:
-    return read_diffusion(row.path, row.mask, row.bval, row.bvec)
+    return read_diffusion(row.path, row.mask, row.bval, row.bvec, grad_dev=row.grad_dev)
 
 
 def read_diffusion(
-    image: ImageLike, mask: ImageLike | None = None, bval: PathLike | None = None, bvec: PathLike | None = None
+    image: ImageLike,
+    mask: ImageLike | None = None,
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
+    *,
+    grad_dev: ImageLike | None = None,
 ) -> Diffusion | Maps:
     """A 4D scan with its gradients, or a 3D map of FA or of a diffusivity."""
+    scan = _read_file_or_dicom(image, mask, bval, bvec)
+    if grad_dev is None:
+        return scan
+    if isinstance(scan, Maps):
+        raise MurdError(f"{scan.scan.name} is a map, but grad_dev corrects the 4D signal. Give that, or no grad_dev.")
+    matrices = _read_deviation(grad_dev, scan)
+    return scan if matrices is None else at_nominal_table(scan, matrices)
+
+
+def _read_file_or_dicom(
+    image: ImageLike, mask: ImageLike | None, bval: PathLike | None, bvec: PathLike | None
+) -> Diffusion | Maps:
     path = path_of(image)
     if path is None or not path.is_dir():
         return _read(image, read_scan(image, series=True), mask, bval, bvec)
@@ -93,6 +114,11 @@ def read_labels(image: ImageLike, on: Masked) -> np.ndarray:
     return values
 
 
+def read_tissues(image: ImageLike | None, on: Diffusion) -> np.ndarray:
+    """Tissue labels at each voxel of the mask. Without an image, FA and MD give them."""
+    return tissues_from_maps(on.maps.values) if image is None else read_labels(image, on)
+
+
 def named_map(name: str) -> str | None:
     """The kind of map that a file's name says it is. The last word counts, as in sub-AD01_MD."""
     words = re.split(r"[^a-z0-9]+", image_stem(Path(name)).lower())
@@ -114,6 +140,44 @@ def _gradients_of(scan: Scan, path: Path | None, bval: PathLike | None, bvec: Pa
     return gradients
 
 
+def _read_deviation(image: ImageLike, scan: Diffusion) -> np.ndarray | None:
+    """Per voxel of the mask, the matrix from a nominal gradient to the true one, in world axes. None if all is zero.
+
+    The image is as FSL and the HCP have it: nine volumes hold the matrix L column by column, in the axes of the
+    scan's .bvec, and a voxel's gradient is (I + L) g.
+    """
+    try:
+        given = read_scan(image, series=True)
+    except MurdError:
+        if _is_zero_deviation(image):  # `read_scan` refuses it as empty, but it describes linear gradients
+            return None
+        raise
+    if given.data.shape[3:] != (9,):
+        raise MurdError(f"{given.name} is no gradient-deviation image. Give one of nine volumes, as the HCP's.")
+    if given.data.shape[:3] != scan.mask.shape or not np.allclose(given.affine, scan.scan.affine, atol=_SAME_GRID):
+        raise MurdError(f"{given.name} is not on the grid of {scan.scan.name}. Give the grad_dev of that scan.")
+    if count := np.count_nonzero(_not_finite(image, given, scan.mask)):
+        raise MurdError(f"{given.name} has {count} value(s) in the brain that are NaN or infinite. Make it again.")
+    deviation = given.data[scan.mask].reshape(-1, 3, 3).mT
+    if (largest := np.abs(deviation).max()) > _LARGEST_DEVIATION:
+        raise MurdError(
+            f"{given.name} has a gradient deviation of {largest:.3g} in the brain. "
+            "Give it as a fraction, not in per cent, and without the identity added."
+        )
+    axes = fsl_axes(scan.scan.original.affine)
+    return (axes @ (np.eye(3) + deviation) @ axes.T).astype(np.float32)
+
+
+def _is_zero_deviation(image: ImageLike) -> bool:
+    with suppress(Exception), _opened(image) as opened:  # a damaged file keeps the message of `read_scan`
+        return opened.shape[3:] == (9,) and not np.any(opened.dataobj)
+    return False
+
+
+def _opened(image: ImageLike) -> AbstractContextManager[Any]:
+    return nullcontext(image) if isinstance(image, SpatialImage) else open_image(real_path(image))
+
+
 def _mean_of_measured(volumes: np.ndarray) -> np.ndarray:
     return volumes.sum(-1) / np.maximum(np.count_nonzero(volumes, axis=-1), 1).astype(np.float32)
 
@@ -125,11 +189,8 @@ def _not_finite(image: ImageLike, scan: Scan, mask: np.ndarray) -> np.ndarray | 
         stored = getattr(image.dataobj, "dtype", stored)
     if stored.kind != "f" or np.all(scan.data.reshape(*mask.shape, -1).all(-1), where=mask):
         return False
-    if isinstance(image, SpatialImage):
-        finite = np.isfinite(image.dataobj)
-    else:
-        with open_image(real_path(image)) as opened:
-            finite = np.isfinite(opened.dataobj)
+    with _opened(image) as opened:
+        finite = np.isfinite(opened.dataobj)
     return ~apply_orientation(finite.reshape(*finite.shape[:3], -1, order="F"), scan.orientation)[mask]
 
 
@@ -148,7 +209,7 @@ def _read_map(image: ImageLike, scan: Scan, mask: ImageLike | None) -> Maps:
     if named in _LEAST_TYPICAL or not like_fa:
         kind = named if named in _LEAST_TYPICAL else "MD"
         for unit in _UNITS:
-            if _LEAST_TYPICAL[kind] < typical / unit < _FREE_WATER:
+            if _LEAST_TYPICAL[kind] < typical / unit < FREE_WATER:
                 return Maps(scan, inside, {kind: values / np.float32(unit)}, unit)
     if like_fa:
         return Maps(scan, inside, {"FA": values})

@@ -19,12 +19,26 @@ Inputs = Sequence[PathLike | None]
 
 @dataclass(frozen=True)
 class Result:
-    """A harmonized scan. From a method on maps, `image` is the one map that was given, or else FA and then MD."""
+    """A harmonized diffusion scan, as `Harmonizer.apply` returns it.
+
+    Attributes:
+        image: The 4D scan. From a method on maps, it is the one map that was given, or else FA and then MD.
+        gradients: Its gradient table, or None for maps.
+        inputs: The files that it was made from, which `save` never replaces.
+        mask: The voxels that were harmonized, as an image.
+
+    Example:
+        >>> result = murd.dwi.load("dwi-fit").apply("a2.nii")
+        >>> result.save("out.nii.gz")
+        >>> result.save_gradients("bvals", "bvecs")
+        >>> np.loadtxt("bvecs").shape
+        (3, 21)
+    """
 
     image: nib.Nifti1Image
     gradients: Gradients | None
     inputs: Inputs = ()
-    mask: nib.Nifti1Image | None = None  # the voxels that were harmonized
+    mask: nib.Nifti1Image | None = None
 
     @classmethod
     def of(cls, scan: Diffusion | Maps, inputs: Inputs = ()) -> "Result":
@@ -50,7 +64,15 @@ class Result:
         write_image(self.image, path)
 
     def save_gradients(self, bval: PathLike, bvec: PathLike) -> None:
-        """Write only the gradient table. A map has none."""
+        """Write only the gradient table, in FSL's convention. For a map, nothing is written.
+
+        Args:
+            bval: The file for the b-values.
+            bvec: The file for the vectors.
+
+        Raises:
+            MurdError: If a file cannot be written.
+        """
         if self.gradients is not None:
             texts = self.gradients.fsl_text(self.image.affine)
             for file, text in zip((bval, bvec), texts, strict=True):

@@ -13,6 +13,8 @@ from murd.errors import MurdError
 from murd.imaging.read import Scan
 
 MD_UNIT = 1e-3  # mm²/s
+FREE_WATER = 3.0  # its diffusivity at body temperature, in units of MD_UNIT
+TISSUES = (1, 2, 3)  # the labels of fluid, grey matter and white matter
 MAP_NAMES = ("FA", "MD", "AD", "RD")
 MOST_ATTENUATION = 1.5  # above 1 is noise, and far above it is a voxel without a b0 signal
 _LEAST_ATTENUATION = 1e-3  # a tensor is fitted to logarithms
@@ -80,9 +82,19 @@ class Diffusion(Masked):
                 attenuation[rows] = np.clip(ratios[:, shell.volumes], 0, MOST_ATTENUATION)
         return result
 
-    @cached_property
+    @property
     def tensors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """FA, MD and the main direction, by ordinary least squares on the `tensor_shells`."""
+        """FA, MD and the main direction."""
+        return self._tensor_fit[:3]
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """Of each voxel's tensor, largest first, in units of MD_UNIT."""
+        return self._tensor_fit[3]
+
+    @cached_property
+    def _tensor_fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """By ordinary least squares on the `tensor_shells`."""
         numbers = tensor_shells(self.gradients.shells)
         if not numbers:
             raise MurdError(f"{self.scan.name} has under six distinct directions, which a tensor needs.")
@@ -97,9 +109,9 @@ class Diffusion(Masked):
             # Zero has no logarithm, and any fixed stand-in would be an outlier. The voxel's lowest signal is none.
             lowest = np.min(signal, 1, where=signal > 0, initial=1, keepdims=True)
             fit = model.fit(np.hstack([np.ones((len(signal), b0_count)), np.maximum(signal, lowest)]))
-            parts.append(np.column_stack([np.clip(fit.fa, 0, 1), fit.md / MD_UNIT, fit.evecs[..., 0]]))
-        found = np.concatenate(parts)
-        return found[:, 0].astype(np.float32), found[:, 1].astype(np.float32), found[:, 2:]
+            parts.append((np.clip(fit.fa, 0, 1), fit.md / MD_UNIT, fit.evecs[..., 0], fit.evals / MD_UNIT))
+        fa, md, direction, eigenvalues = map(np.concatenate, zip(*parts, strict=True))
+        return fa.astype(np.float32), md.astype(np.float32), direction, eigenvalues.astype(np.float32)
 
     @property
     def maps(self) -> Maps:

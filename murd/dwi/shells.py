@@ -19,8 +19,12 @@ def is_same_shell(b: float, other: float) -> bool:
     return abs(b - other) <= SAME_SHELL * max(b, other)
 
 
+def is_exponential(b: float) -> bool:
+    return _EXPONENTIAL[0] <= b <= _EXPONENTIAL[1]
+
+
 def can_map(b: float, other: float) -> bool:
-    return is_same_shell(b, other) or (min(b, other) >= _EXPONENTIAL[0] and max(b, other) <= _EXPONENTIAL[1])
+    return is_same_shell(b, other) or (is_exponential(b) and is_exponential(other))
 
 
 def match_shells(own: Sequence[float], wanted: Sequence[float]) -> dict[int, int]:

@@ -14,7 +14,7 @@ from murd.tables.cells import MISSING, Sheet, column_name, read_sheet
 from murd.tables.sheet import first_few
 from murd.tables.write import unguard, write_csv
 
-_FILE_COLUMNS = ("path", "mask", "tissues", "regions", "bval", "bvec")
+_FILE_COLUMNS = ("path", "mask", "tissues", "regions", "bval", "bvec", "grad_dev")
 _TEXT_COLUMNS = ("site", "subject", "session", "split", "contrast")
 
 
@@ -33,6 +33,7 @@ class ScanRecord:
     regions: Path | None = None
     bval: Path | None = None
     bvec: Path | None = None
+    grad_dev: Path | None = None  # a diffusion scan's gradient-deviation image
 
     def absolute(self) -> "ScanRecord":
         """With paths that hold in any working folder, as workers on other machines need."""

@@ -48,11 +48,7 @@ class ShoreInterpolation(ShInterpolation):
         wanted = request.gradients or scan.gradients
         if not tensor_shells(own):
             raise too_few_directions(scan.scan.name, own[-1].b)
-        # SHORE is no guide beyond what was measured, so such a shell is predicted at a measured b and then mapped.
-        known_b = wanted.bvals.copy()
-        for shell in wanted.shells:
-            if len(own) == 1 or shell.b > (1 + SAME_SHELL) * own[-1].b:
-                known_b[shell.volumes] = own[_shell_for(scan, shell)].b
+        known_b = reachable_bvals(scan, wanted)
         order = shore.radial_order(scan.gradients, self.protocol.highest_order)
         coefficients = shore.shore_coefficients(scan.attenuation, scan.gradients, order)
         predicted = []
@@ -61,6 +57,16 @@ class ShoreInterpolation(ShInterpolation):
             signal = (coefficients @ basis.T).astype(np.float32)
             predicted.append(at_other_b(signal, known_b[shell.volumes], wanted.bvals[shell.volumes]))
         return predicted
+
+
+def reachable_bvals(scan: Diffusion, wanted: Gradients) -> np.ndarray:
+    """A model is no guide beyond what was measured, so such a shell is predicted at a measured b and then mapped."""
+    own = scan.gradients.shells
+    bvals = wanted.bvals.copy()
+    for shell in wanted.shells:
+        if len(own) == 1 or shell.b > (1 + SAME_SHELL) * own[-1].b:
+            bvals[shell.volumes] = own[_shell_for(scan, shell)].b
+    return bvals
 
 
 def too_few_directions(name: str, b: float) -> MurdError:

@@ -42,7 +42,8 @@ class DiffusionJob(Job):
     def inputs(self, scan: StudyScan) -> dict[str, Path | None]:
         row = scan.row
         bval, bvec = files_beside(row.path)
-        files = super().inputs(scan) | {"Bval": row.bval or bval, "Bvec": row.bvec or bvec, "Tissues": row.tissues}
+        files = super().inputs(scan) | {"Bval": row.bval or bval, "Bvec": row.bvec or bvec, "GradDev": row.grad_dev}
+        files |= {"Tissues": row.tissues, "Regions": row.regions}
         if self.choices.directions and self.choices.directions != "target":
             files["WantedBval"], files["WantedBvec"] = files_of_table(real_path(self.choices.directions))
         return files
@@ -59,13 +60,10 @@ class DiffusionJob(Job):
     def harmonize(self, scan: StudyScan, outputs: Outputs) -> tuple[nib.Nifti1Image, Sidecar]:
         row = scan.row
         self.pipeline.method_of(row.site)  # refuses a site that the fit does not know, before the scan is read
+        self.pipeline.check_grad_dev(row.site, str(row.path), given=row.grad_dev is not None)
         current = self.pipeline.prepare(read_row(row), row.site, self.choices)
         before = current.maps
-        request = Request(
-            gradients=self.pipeline.wanted_gradients(current, row.site, self.choices),
-            tissues=row.tissues,
-            covariates=row.covariates,
-        )
+        request = Request.of(row, self.pipeline.wanted_gradients(current, row.site, self.choices))
         current = self.pipeline.harmonize(current, row.site, request)
         facts = _facts(before, current) | {"Harmonized": not self.pipeline.is_target(row.site)}
         write_bytes(outputs.thumbnail, thumbnail(before, current))

@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from murd.dwi import harmonics
 from murd.dwi.gradients import Shell
 from murd.dwi.learned.settings import Settings
+from murd.dwi.learned.stencil import neighbours
 from murd.dwi.protocol import Protocol
 from murd.networks.backend import keras
 from murd.networks.base import Tensor, convolve, dense_stack, instance_norm, leaky
@@ -109,18 +110,12 @@ def _compact_change(matched: Matched, signal: Tensor, known: Tensor, width: int)
         ops.matmul(0.1 * layers.Dense(bands.shape[1], kernel_initializer="zeros", name=name)(x), bands.T)
         for name in ("gain", "sharpening")
     )
-    detail = coefficients * _neighbours(mask) - _neighbours(coefficients)
+    detail = coefficients * _neighbour_mean(mask) - _neighbour_mean(coefficients)
     return ops.matmul(gain * coefficients + sharpening * detail, to_signal)
 
 
-def _neighbours(x: Tensor) -> Tensor:
-    """The mean of the six voxels that touch each one."""
-    x = ops.pad(x, [(0, 0), (1, 1), (1, 1), (1, 1), (0, 0)])
-    inner = slice(1, -1)
-    low = slice(-2)
-    high = slice(2, None)
-    shifts = [[shift if axis == moved else inner for axis in range(3)] for moved in range(3) for shift in (low, high)]
-    return sum(x[:, a, b, c] for a, b, c in shifts) / 6
+def _neighbour_mean(x: Tensor) -> Tensor:
+    return sum(neighbours(x)) / 6
 
 
 def _paper_body(x: Tensor, width: int, dropout: float) -> Tensor:

@@ -3,9 +3,9 @@
 import json
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from murd.networks.backend import keras, tf
 from murd.networks.base import Tensor
 from murd.networks.devices import training_scope
 from murd.networks.weights import named_variables, set_weights
+from murd.study.runner import content_hash
 
 Networks = dict[str, Any]
 Losses = dict[str, Tensor]
@@ -33,9 +34,11 @@ _VALIDATION_BATCHES = 8
 class Learned(Method):
     """A subclass builds the networks that it keeps, and the task that trains them."""
 
+    tiled: ClassVar[bool] = True  # its networks see only what is near, so they can predict a part at a time
+
     @property
     def settings(self) -> Settings:
-        return Settings(**self.facts["settings"])
+        return replace(self.presets[0], **self.facts["settings"])
 
     @classmethod
     def first_step(cls, study: Study) -> Fitted:
@@ -51,7 +54,7 @@ class Learned(Method):
 
     @classmethod
     def fit(cls, study: Study) -> Fitted:
-        facts: dict[str, Any] = {"settings": asdict(read_settings(study.options.config, cls.presets))}
+        facts: dict[str, Any] = {"settings": read_settings(study.options.config, cls.presets).as_json()}
         arrays = cls.first_step(study).arrays
         method = cls(study.protocol, Fitted(arrays, facts))
         scans = [(row.site, row.path.name, row.path.stat().st_size) for row in (*study.sources, *study.targets)]
@@ -76,7 +79,7 @@ class Learned(Method):
         return networks
 
     def change(self, network: str, scan: Masked, volume: np.ndarray, channels: int) -> np.ndarray:
-        return predicted_change(self._networks[network], scan, volume, channels, self.protocol.spacing)
+        return predicted_change(self._networks[network], scan, volume, channels, self.protocol.spacing, self.tiled)
 
 
 class PatchTask(Descent):
@@ -133,7 +136,8 @@ def _preparation(study: Study) -> list[Any]:
     protocol = study.protocol
     same_b = np.allclose(protocol.source_shells or protocol.shells, protocol.shells, rtol=SAME_B)
     chosen = study.options.order is not None or study.options.shells or protocol.preprocessing != Preprocessing()
-    return [asdict(protocol)] if chosen or not same_b else []
+    changes: list[Any] = [asdict(protocol)] if chosen or not same_b else []
+    return changes + [content_hash(row.grad_dev) for row in (*study.sources, *study.targets) if row.grad_dev]
 
 
 def with_signal(volume: Tensor, signal: Tensor) -> Tensor:

@@ -13,16 +13,15 @@ from murd.dwi.learned.settings import Settings
 from murd.dwi.learned.tensor_fit import fa_and_md
 from murd.dwi.learned.volumes import CONTEXT, network_volume
 from murd.dwi.method import Fitted, Request, SignalMethod, Study
-from murd.dwi.reading import read_labels
-from murd.dwi.scans import Diffusion, Maps, as_signal, tissues_from_maps
+from murd.dwi.reading import read_tissues
+from murd.dwi.scans import TISSUES, Diffusion, Maps, as_signal
 from murd.imaging.read import ImageLike
 from murd.learning import losses
 from murd.learning.descent import adam
 from murd.networks.backend import tf
 from murd.networks.base import Tensor
 
-_TISSUES = (1, 2, 3)
-_CONTEXT = CONTEXT + len(_TISSUES)
+_CONTEXT = CONTEXT + len(TISSUES)
 
 
 class KnownOperator(Learned, SignalMethod):
@@ -68,9 +67,9 @@ class KnownOperator(Learned, SignalMethod):
         return Mica(self.protocol, Fitted(self.arrays)).attenuation(scan, Request())
 
     def _volume(self, scan: Diffusion, tissues: ImageLike | None, shells: list[tuple[int, tuple]]) -> np.ndarray:
-        labels = tissues_from_maps(scan.maps.values) if tissues is None else read_labels(tissues, scan)
+        labels = read_tissues(tissues, scan)
         signals = [signal @ self.shells[n].conversion([shell], self.shells[n].shells) for n, (shell, signal) in shells]
-        return network_volume(scan, np.hstack(signals), labels[:, None] == _TISSUES)
+        return network_volume(scan, np.hstack(signals), labels[:, None] == TISSUES)
 
 
 class KnownOperatorTask(PairTask):

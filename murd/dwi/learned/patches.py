@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +11,12 @@ from murd._utils.progress import track
 from murd.dwi.learned.settings import PLANES, Settings
 from murd.dwi.learned.volumes import padded, rescaled
 from murd.dwi.method import Study
-from murd.dwi.preprocess import at_voxel_size
-from murd.dwi.registration import Revisit
-from murd.dwi.scans import Diffusion, Maps, as_signal
+from murd.dwi.scans import Diffusion, Maps
 from murd.imaging.grid import bounding_box
 from murd.imaging.read import ImageLike
 from murd.tables.scans import ScanRecord
 
-# A scan, its tissue labels, and whether it is of the source site
+# A scan, its label image, and whether it is of the source site
 ToVolume = Callable[[Diffusion | Maps, ImageLike | None, bool], np.ndarray]
 _CENTRES_KEPT = 4096  # of a scan's voxels, around which patches are drawn
 
@@ -41,6 +39,11 @@ class Stored:
         centres = np.random.default_rng(0).choice(np.argwhere(inside[box]), _CENTRES_KEPT)
         return cls(file, content.shape[1:4], centres, subject)
 
+    def rows(self, number: int, channels: int) -> np.ndarray:
+        """The signal of one of its scans, inside the mask: shape (voxel, channel)."""
+        volume = np.load(self.file, mmap_mode="r")[number]
+        return volume[volume[..., channels] > 0, :channels]
+
 
 def store_singles(study: Study, rows: Sequence[ScanRecord], to_volume: ToVolume, channels: int) -> list[Stored]:
     stored = []
@@ -53,19 +56,12 @@ def store_singles(study: Study, rows: Sequence[ScanRecord], to_volume: ToVolume,
     return stored
 
 
-def store_pairs(study: Study, to_volume: ToVolume, channels: int) -> list[Stored]:
-    """Each travelling subject's source scan is registered to the target scan, and its gradients turn with it."""
+def store_pairs(study: Study, to_volume: ToVolume, channels: int, label_column: str = "tissues") -> list[Stored]:
     stored = []
-    for i, j in track(study.pairs, "Registering pairs", study.progress):
-        rows = study.sources[i], study.targets[j]
-        source, target = (as_signal(study.protocol.read(row)) for row in rows)
-        # Interpolated as it will be when the method is applied, and only then registered.
-        source = at_voxel_size(source, np.minimum(source.scan.spacing, target.scan.spacing))
-        revisit = Revisit.find(target.maps, source.maps)
-        tissues = rows[1].tissues or (rows[0].tissues if revisit.places is None else None)
-        scans = revisit.move(source), replace(target, mask=revisit.mask)
-        volumes = [to_volume(scan, tissues, scan is scans[0]) for scan in scans]
-        stored.append(Stored.of(volumes, channels, rows[0].subject, study.scratch))
+    for pair in study.registered_pairs():
+        labels = pair.labels(label_column)
+        volumes = [to_volume(pair.source, labels, True), to_volume(pair.target, labels, False)]
+        stored.append(Stored.of(volumes, channels, pair.subject, study.scratch))
     return stored
 
 

@@ -1,4 +1,4 @@
-"""Scans as the networks see them: volumes whose channels are the signal, the mask, the position and the tissue."""
+"""Scans as the networks see them: volumes whose channels are the signal, the mask, the position and any labels."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -41,15 +41,19 @@ def predicted_change(
     volume: np.ndarray,
     channels: int,
     spacing: Sequence[float],
+    tiled: bool,
 ) -> np.ndarray:
     """What `network` adds to the signal, as rows of the scan. Only the change is ever resampled."""
     volume, grid = rescaled(volume, channels, scan.scan.spacing, spacing)
     inside = volume[..., channels] > 0
     change = np.zeros((*volume.shape[:3], channels), np.float32)
     box = bounding_box(inside)
-    change[box] = (
-        in_tiles(lambda tile: network(tile) - tile[..., :channels], volume[box], channels) * inside[box][..., None]
-    )
+
+    def added(batch: np.ndarray) -> np.ndarray:
+        return np.asarray(network(batch) - batch[..., :channels])
+
+    change[box] = in_tiles(added, volume[box], channels) if tiled else added(volume[box][None])[0]
+    change[box] *= inside[box][..., None]
     cover = np.maximum(grid.back(inside, linear)[scan.mask], 1e-3)
     return np.column_stack([grid.back(one, linear)[scan.mask] / cover for one in np.moveaxis(change, -1, 0)])
 
