@@ -38,9 +38,9 @@ def fit(
     Args:
         table: A table with the columns path and site. Rows that share a subject are travelling pairs.
         out_dir: Receives model/, maps/, and a network's checkpoint and log.
-        method: On the signal, linear-rish, adaptive-rish, moments, mica, sh-interp, shore-interp or cyclic; with
-            travelling pairs also known-operator, sh-1layer, sh-resnet or diqt. On FA and MD maps, global-scaling,
-            voxel-scaling, combat or dual-gan.
+        method: On the signal, linear-rish, adaptive-rish, moments, mica, sh-interp, shore-interp, diamond or cyclic;
+            with travelling pairs also known-operator, twrf, sh-1layer, sh-resnet, diqt, spherical-net, tinypatch or
+            cm-resnet. On FA and MD maps, global-scaling, voxel-scaling, combat or dual-gan.
         target: The site to harmonize to.
         source: The site to harmonize, or several as a,b. The default is every other site.
         keep: For combat, covariates whose effects are to be kept, such as age,sex.
@@ -86,6 +86,8 @@ def apply(
     bvec: str | None = None,
     site: str | None = None,
     tissues: str | None = None,
+    regions: str | None = None,
+    grad_dev: str | None = None,
     covariates: str | None = None,
     directions: str | None = None,
     grid: str = "input",
@@ -110,7 +112,9 @@ def apply(
         bval: The b-values or an MRtrix table, if they are not beside the scan.
         bvec: The vectors, likewise.
         site: The scan's site, if the fit has several sources. For a cohort, also the column that names the sites.
-        tissues: Its tissue labels, for known-operator.
+        tissues: Its tissue labels, for known-operator, twrf and tinypatch. Without them, FA and MD give them.
+        regions: Its atlas labels, for a network whose context is regions.
+        grad_dev: Its gradient-deviation image, as the HCP's. The output is as linear gradients would give it.
         covariates: For a combat fit that keeps them, such as age=41,sex=F.
         directions: For methods that enhance, target or a gradient file, to predict other gradients.
         grid: target, or a size in mm, to resample. A fit that was made with --grid uses that.
@@ -146,6 +150,7 @@ def apply(
         "unring": unring,
     }
     of_scan: dict[str, Any] = {"mask": mask, "bval": bval, "bvec": bvec, "tissues": tissues}
+    of_scan |= {"regions": regions, "grad_dev": grad_dev}
     of_cohort: dict[str, Any] = {"split": split, "contrast": contrast, "workers": workers, "scheduler": scheduler}
     if _is_cohort(scan, out):
         _refuse(of_scan | {"covariates": covariates}, "is for one scan. A cohort's table has columns for it.")
@@ -180,7 +185,7 @@ def _is_cohort(scan: str, out: str) -> bool:
 def _refuse(flags: Mapping[str, object], reason: str) -> None:
     for flag, value in flags.items():
         if value is not None:
-            raise MurdError(f"--{flag} {reason}")
+            raise MurdError(f"--{flag.replace('_', '-')} {reason}")
 
 
 def _covariates(text: str | None) -> dict[str, str]:

@@ -93,7 +93,7 @@ def test_a_map_takes_no_deviation(tmp_path):
         read_diffusion(tmp_path / "fa.nii", grad_dev=tmp_path / "fa.nii")
 
 
-def test_the_tables_column_reaches_the_fit_and_a_cohort(tmp_path):
+def test_the_tables_column_reaches_the_fit_a_cohort_and_the_command(run, tmp_path):
     measured, nominal = write_scan(tmp_path, fibres.AFFINE)
     write_scan(tmp_path, fibres.AFFINE, name="b")
     nib.Nifti1Image(np.float32(nominal + 0 * measured), fibres.AFFINE).to_filename(tmp_path / "b.nii")
@@ -106,6 +106,10 @@ def test_the_tables_column_reaches_the_fit_and_a_cohort(tmp_path):
     scan = {"scan": tmp_path / "a.nii", "mask": tmp_path / "a_mask.nii"}
     result = fitted.apply(**scan, grad_dev=tmp_path / "a_dev.nii")
     np.testing.assert_allclose(result.image.get_fdata(), nib.load(output).get_fdata())
+    fitted.save(tmp_path / "fit")
+    flags = ["--mask", scan["mask"], "--grad-dev", tmp_path / "a_dev.nii"]
+    assert run("dwi", "apply", tmp_path / "fit", scan["scan"], tmp_path / "one.nii", *flags)[0] == 0
+    np.testing.assert_allclose(nib.load(tmp_path / "one.nii").get_fdata(), result.image.get_fdata())
     with pytest.raises(murd.MurdError, match="overwrite the input"):
         result.save(tmp_path / "a_dev.nii", overwrite=True)
     with pytest.warns(murd.MurdWarning, match="a.nii has no grad_dev, but the fit was made with"):

@@ -151,3 +151,11 @@ def test_cm_resnet_learns_both_ways_on_two_shells_and_keeps_one(two_shells, tmp_
     before, wanted = (nib.load(two_shells.parent / f"{site}2.nii").get_fdata() for site in "ab")
     after = fitted.apply(two_shells.parent / "a2.nii", directions="target").image.get_fdata()
     assert np.abs(after - wanted).mean() < 0.4 * abs(before[..., 1:].mean() - wanted[..., 1:].mean())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["tinypatch", "cm-resnet"])
+def test_the_papers_form_trains_and_predicts(two_shells, method):
+    fitted = fit(two_shells, method, steps=1, config={"architecture": "paper", "width": 8, "patch": 4, "batch": 2})
+    result = fitted.apply(two_shells.parent / "a2.nii").image.get_fdata()
+    assert np.isfinite(result).all() and not np.allclose(result, nib.load(two_shells.parent / "a2.nii").get_fdata())
