@@ -1,15 +1,17 @@
-"""Every diffusion method, on two simulated scanner effects and on the real Canon head: the tables of docs/diffusion.md.
+"""Every diffusion method, on two simulated scanner effects and on the real Canon head. For docs/diffusion-methods.md.
 
 python evaluation/diffusion.py [--tune] [RUN ...]
 
-Finished runs are kept in runs/evaluation/dwi. Name some, such as physics/mica, to do only those. With --tune, the
-simulated people are others than the reported ones, and nothing is published.
+Finished runs are kept in runs/evaluation/dwi. Name some, such as physics/mica, to do only those: their rows are
+published, and the others stay as they are. With --tune, the simulated people are others than the reported ones, and
+nothing is published.
 """
 
 import argparse
 import csv
 import json
 import os
+import re
 import time
 import warnings
 from dataclasses import dataclass, replace
@@ -18,22 +20,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dwi_cohort import AGE_EFFECT, REPORTED_SEED, SOURCES, TUNING_SEED, write_cohort
-from shared import RUNS, publish_table
+from dwi_cohort import AGE_EFFECT, REPORTED_SEED, SOURCES, TARGET, TUNING_SEED, write_cohort
+from shared import ROOT, RUNS, publish_table
 
 import murd
 from murd.dwi.catalogue import LEARNED, METHODS, find_method
 from murd.dwi.reading import read_diffusion, read_labels
 from murd.dwi.registration import CACHE_VARIABLE
-from murd.dwi.scoring.pairs import ERROR, SHARPNESS, TURN
+from murd.dwi.scoring.metric import ERROR
+from murd.dwi.scoring.pairs import SHARPNESS, TURN
 from murd.tables.scans import ScanRecord, read_table, write_table
 
 FOLDER = RUNS / "dwi"
+PAGE = "docs/diffusion-methods.md"
 # Steps, unlike minutes, give the same networks on a busy machine.
 STEPS = {"gain": 600, "physics": 600, "canon": 300}
 PAIRED = "-paired"
 BASELINE = "linear-rish"  # the one run that also measures scan–rescan, which is the same for all
 ALSO_PAIRED = ("cyclic",)
+UNUSED = ("noddi", "perceptual")  # slow measures that no table shows
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,9 @@ class Run:
                 keep = "age,sex" if self.method == "combat" and self.data != "canon" else ()
                 options: dict[str, Any] = {"keep": keep, "steps": STEPS[self.data], "workers": 1}
                 murd.dwi.fit(table, method=self.method, target="target", folder=self.folder, **options)
-            murd.dwi.evaluate(self.folder, table, folder=self.folder, split="test", permutations=0, workers=1)
+            murd.dwi.evaluate(
+                self.folder, table, folder=self.folder, split="test", permutations=0, skip=UNUSED, workers=1
+            )
             print(f"{self.data}/{self.name} took {time.process_time() - started:.0f} s of CPU", flush=True)
         return json.loads((self.folder / "metrics.json").read_text())["pairs"]
 
@@ -127,20 +134,48 @@ def runs_on(data: str, home: Path) -> list[Run]:
     return sorted((Run(data, name, home) for name in names), key=lambda run: run.method in LEARNED)
 
 
-def table_of(data: str, home: Path) -> list[list[str]]:
-    runs = runs_on(data, home)
+def lines_of(data: str, home: Path) -> list[tuple[str, Run, str]]:
+    """Each row's title, run and stage."""
     baseline = Run(data, BASELINE, home)
     lines = [("No harmonization", baseline, "before"), ("Scan–rescan", baseline, "rescan")]
     if data == "canon":
-        lines += [(run.method, run, "after") for run in runs]
-        return [["Method", "FA error, %", "MD error, %", "Sharpness"]] + [[t, *run.errors(s)] for t, run, s in lines]
-    for run in sorted(runs, key=lambda run: run.is_paired):
-        lines.append((f"{run.method}, travellers" if run.is_paired else run.method, run, "after"))
-    rows = [["Method", "FA error, % (% removed)", "MD error, % (% removed)", "Sharpness", "Turn, °", "Worst effect, %"]]
-    for title, run, stage in lines:
-        turn = run.metrics().get(TURN, {}).get(stage)
-        rows.append([title, *run.errors(stage), "–" if turn is None else f"{turn:.1f}", run.worst_effect(stage)])
+        return lines + [(run.method, run, "after") for run in runs_on(data, home)]
+    runs = sorted(runs_on(data, home), key=lambda run: run.is_paired)
+    return lines + [(f"{run.method}, travellers" if run.is_paired else run.method, run, "after") for run in runs]
+
+
+def cells_of(run: Run, stage: str) -> list[str]:
+    if run.data == "canon":
+        return run.errors(stage)
+    turn = run.metrics().get(TURN, {}).get(stage)
+    return [*run.errors(stage), "–" if turn is None else f"{turn:.1f}", run.worst_effect(stage)]
+
+
+def published_rows(name: str) -> dict[str, list[str]]:
+    """The cells that the page has now, by the row's title."""
+    (table,) = re.findall(rf"<!-- table {name} .*?<!-- end -->", (ROOT / PAGE).read_text(), re.S)
+    rows = [line.strip("| ").split(" | ") for line in table.splitlines() if line.startswith("| ")]
+    return {title: cells for title, *cells in rows}
+
+
+def table_of(data: str, home: Path, names: list[str], kept: dict[str, list[str]]) -> list[list[str]]:
+    """The runs of these names are measured, or all if there are none. Other rows come from `kept`."""
+    errors = ["FA error, %", "MD error, %"]
+    rows = [["Method", *errors, "Sharpness"]]
+    if data != "canon":
+        rows = [["Method", *(f"{error} (% removed)" for error in errors), "Sharpness", "Turn, °", "Worst effect, %"]]
+    for title, run, stage in lines_of(data, home):
+        if not names or run.name in names:
+            rows.append([title, *cells_of(run, stage)])
+        elif title in kept:
+            rows.append([title, *kept[title]])
     return rows
+
+
+def prepare() -> None:
+    warnings.filterwarnings("ignore", "This fit has")
+    # Most methods register the same scans to the same template.
+    os.environ.setdefault(CACHE_VARIABLE, str(FOLDER / "registrations"))
 
 
 def main() -> None:
@@ -148,21 +183,21 @@ def main() -> None:
     parser.add_argument("--tune", action="store_true")
     parser.add_argument("runs", nargs="*")
     given = parser.parse_args()
-    warnings.filterwarnings("ignore", "This fit has")
-    # Most methods register the same scans to the same template.
-    os.environ.setdefault(CACHE_VARIABLE, str(FOLDER / "registrations"))
     home = FOLDER / ("tuning" if given.tune else "reported")
-    write_cohort(home / "cohort", TUNING_SEED if given.tune else REPORTED_SEED)
-    for wanted in given.runs:
-        data, _, name = wanted.partition("/")
-        run = Run(data, name, home)
-        print(wanted, *(run.errors(stage) for stage in ("before", "after")), flush=True)
-    for data in () if given.runs else (*SOURCES, "canon"):
-        rows = table_of(data, home)
+    runs = {f"{run.data}/{run.name}": run for data in STEPS for run in runs_on(data, home)}
+    if strangers := [name for name in given.runs if name not in runs]:
+        parser.error(f"{strangers[0]} is no run. Choose among: {', '.join(runs)}.")
+    prepare()
+    write_cohort(home / "cohort", TUNING_SEED if given.tune else REPORTED_SEED, SOURCES | {"target": TARGET})
+    for data in STEPS:
+        names = [runs[name].name for name in given.runs if runs[name].data == data]
+        if given.runs and not names:
+            continue
+        table = f"diffusion-{data}"
         if given.tune:
-            print(*rows, sep="\n")
+            print(*table_of(data, home, names, {}), sep="\n")
         else:
-            publish_table("docs/diffusion.md", f"diffusion-{data}", rows, [])
+            publish_table(PAGE, table, table_of(data, home, names, published_rows(table)), [])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Simulated diffusion cohorts, seeded with the FA, MD and fibre directions of real scans."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from murd.dwi import Result, harmonics
 from murd.dwi.gradients import Gradients
 from murd.dwi.reading import read_diffusion
 from murd.dwi.scans import as_signal
-from murd.imaging.grid import apply_matrices
+from murd.imaging.grid import Regrid, apply_matrices, linear
 from murd.tables.write import write_csv
 
 HEADS = ("siemens-prisma/ortho", "philips-dstream/dti", "canon-v6.0/ortho")
@@ -44,6 +45,17 @@ class Scanner:
     coils: int = 1  # combined as a root sum of squares, which raises the noise floor
     k_space: float = 1.0  # the share that is sampled along each axis of a slice; a sharp end makes edges ring
     nonlinearity: float = 0.0  # the error of the gradients' strength at the brain's edge
+    voxel_mm: float = VOXEL_MM
+
+    @property
+    def grid(self) -> Regrid:
+        """From the simulation's voxels to the scanner's."""
+        return Regrid.covering(SHAPE, np.full(3, VOXEL_MM), self.voxel_mm)
+
+    @property
+    def affine(self) -> np.ndarray:
+        corner = VOXEL_MM * (self.grid.starts - np.array(SHAPE) / 2)
+        return nib.affines.from_matvec(self.voxel_mm * np.eye(3), corner)
 
 
 TARGET = Scanner(directions=32, snr=55, blur_mm=1.5)
@@ -51,6 +63,11 @@ TARGET = Scanner(directions=32, snr=55, blur_mm=1.5)
 SOURCES = {
     "gain": Scanner(directions=30, snr=45, blur_mm=1.8, gains=(1.08, 0.84, 0.75), regional=(0.05, 0.10, 0.10)),
     "physics": Scanner(directions=30, snr=45, blur_mm=1.8, coils=8, k_space=0.75, nonlinearity=0.04),
+}
+# As in MUSHAC's task 2a, the target has twice the directions, and voxels about two thirds as wide.
+ENHANCEMENT = {
+    "source": replace(SOURCES["gain"], voxel_mm=1.5 * VOXEL_MM),
+    "target": replace(TARGET, directions=60),
 }
 
 
@@ -140,6 +157,8 @@ class Person:
         data[self.mask] = np.hstack(shells) * 1000 * (1 + 1.5 * self.water + 0.3 * (1 - self.share))[:, None]
         data = ndimage.gaussian_filter(data, [scanner.blur_mm / VOXEL_MM] * 3 + [0])
         data = apply_matrices(data, [truncation(size, scanner.k_space) for size in SHAPE[:2]])
+        if scanner.voxel_mm != VOXEL_MM:
+            data = np.stack([scanner.grid.forward(volume, linear) for volume in np.moveaxis(data, -1, 0)], -1)
         sigma = _WHITE_B0 / scanner.snr
         # All but one of the coils' real and imaginary channels hold only noise.
         others = sigma**2 * rng.chisquare(2 * scanner.coils - 1, data.shape)
@@ -152,17 +171,15 @@ def truncation(size: int, share: float) -> np.ndarray:
     return np.fft.ifft(kept[:, None] * np.fft.fft(np.eye(size), axis=0), axis=0).real.astype(np.float32)
 
 
-def write_cohort(folder: Path, seed: int) -> Path:
-    """A table of everyone's scans. A site is `target` or one of SOURCES, and a split is one of GROUPS."""
+def write_cohort(folder: Path, seed: int, scanners: Mapping[str, Scanner]) -> Path:
+    """A table of everyone's scans. A site is one of `scanners`, among them `target`, and a split is one of GROUPS."""
     table = folder / "cohort.csv"
     if table.exists():
         return table
     rng = np.random.default_rng(seed)
     heads = list(map(head_maps, HEADS))
     dense = spread_directions(90)
-    scanners = SOURCES | {"target": TARGET}
     directions = {site: spread_directions(one.directions, turn=site == "target") for site, one in scanners.items()}
-    affine = nib.affines.from_matvec(VOXEL_MM * np.eye(3), -VOXEL_MM * np.array(SHAPE) / 2)
     everywhere = [(site, "1") for site in scanners]
     visits = {"traveller": everywhere, "control": [("target", "1")], "test": [*everywhere, ("target", "2")]}
     folder.mkdir(parents=True, exist_ok=True)
@@ -174,13 +191,19 @@ def write_cohort(folder: Path, seed: int) -> Path:
             labels = np.zeros(SHAPE, np.uint8)
             labels[person.mask] = person.tissues
             tissues = f"{name}_tissues.nii.gz"
-            nib.Nifti1Image(labels, affine).to_filename(folder / tissues)
+            nib.Nifti1Image(labels, TARGET.affine).to_filename(folder / tissues)
             for site, session in visits[group]:
                 path = f"{name}_{site}_{session}.nii"
-                image = nib.Nifti1Image(person.scan(scanners[site], directions[site], dense, rng), affine)
+                scanner = scanners[site]
+                image = nib.Nifti1Image(person.scan(scanner, directions[site], dense, rng), scanner.affine)
+                mask = tissues
+                if scanner.voxel_mm != VOXEL_MM:
+                    mask = f"{name}_{site}_mask.nii.gz"
+                    inside = scanner.grid.forward(person.mask, linear) > 0.5
+                    nib.Nifti1Image(inside.astype(np.uint8), scanner.affine).to_filename(folder / mask)
                 Result(image, gradient_table(directions[site])).save(folder / path, overwrite=True)
                 row = {"path": path, "site": site, "subject": name, "session": session, "split": group}
-                rows.append(row | {"mask": tissues, "tissues": tissues, "age": round(age), "sex": "FM"[number % 2]})
+                rows.append(row | {"mask": mask, "tissues": tissues, "age": round(age), "sex": "FM"[number % 2]})
     write_csv(table, rows)
     return table
 

@@ -1,4 +1,4 @@
-"""Diffusion on real protocols: another b, ABCD's table, the mask, and a scan of HCP's size. For docs/diffusion.md.
+"""Diffusion on real protocols: another b, ABCD's table, the mask, and HCP's size. For docs/diffusion-methods.md.
 
 python evaluation/dwi_protocols.py
 
@@ -134,7 +134,7 @@ def main() -> None:
         rows = [*(other_b(folder, b) for b in (800, 930, 1200)), abcd(folder), mask_overlap()]
         print(*rows, sep="\n", flush=True)
         rows.append(hcp_size(folder))
-    publish_table("docs/diffusion.md", "diffusion-protocols", [["Check", "Result"], *rows], [])
+    publish_table("docs/diffusion-methods.md", "diffusion-protocols", [["Check", "Result"], *rows], [])
 
 
 if __name__ == "__main__":
