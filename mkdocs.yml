@@ -41,6 +41,7 @@ nav:
       - styles.md
       - combat.md
       - diffusion.md
+      - diffusion-methods.md
   - Check:
       - inspect.md
       - evaluate.md

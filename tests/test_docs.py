@@ -9,6 +9,7 @@ import pytest
 from workplace import DOCS, GUIDES, TUTORIAL, furnish, with_short_training
 
 from evaluation.guides import run_guide
+from murd.dwi.catalogue import METHODS
 
 
 @pytest.fixture
@@ -30,6 +31,11 @@ def test_every_link_leads_somewhere():
     for page in [*DOCS.parent.glob("*.md"), *DOCS.glob("*.md"), *(DOCS.parent / "model_cards").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_every_diffusion_method_has_a_paper_to_cite():
+    text = (DOCS / "citing.md").read_text()
+    assert not [name for name in METHODS if f"`{name}`" not in text]
 
 
 def test_the_lists_of_public_scans_are_current():
