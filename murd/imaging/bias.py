@@ -22,11 +22,12 @@ _BIN = 0.005
 _REACH = 2.0  # log intensities further than this from the median are not brain tissue
 _CENTRES = np.arange(-_REACH, _REACH, _BIN)
 _ROUNDS = 6
-# A freer field takes the shape of the brain itself, since white matter is darker where it is thin. A strong field
-# bends more too, as at 7 T, so the stiffness falls with its variance beyond the usual.
+_RIDGE = 1e-8  # keeps the equations solvable where little of a brain is in view
+# A strong field bends more too, as at 7 T, so the stiffness falls with its variance beyond the usual.
 _TISSUE_STIFFNESS = 1.5e-4
 _USUAL_VARIANCE = 0.12**2  # of the field's logarithm
 _TISSUE_ROUNDS = 3
+_GREY_WEIGHT = 0.4  # beside white matter's, since the cortex's own level varies from lobe to lobe
 _TISSUE_SPREAD = 0.15  # in log intensity; voxels further than this from their tissue's level count little
 
 
@@ -69,7 +70,7 @@ def estimate_bias_field(data: np.ndarray, mask: np.ndarray, box: Box, spacing: n
             if number % 3 == 0:  # the weights change slowly, and their matrix is the costly part
                 weights = flatness * np.sqrt(height)
                 weights /= weights.sum()
-                matrix = _gram(weights, inside, bases) + np.diag(stiffness * _BENDING + 1e-8)
+                matrix = _gram(weights, inside, bases) + np.diag(stiffness * _BENDING + _RIDGE)
             # Overshooting makes up for the shortness of mean-shift steps.
             wanted = field - (1.4 + (0.03 / blur) ** 2) * pull
             coefficients[used] = np.linalg.solve(matrix, _project(weights * wanted, inside, precise)[used])
@@ -84,37 +85,57 @@ def fit_bias_to_tissues(
     values: np.ndarray,
     white: np.ndarray,
     grey: np.ndarray,
+    neighbours: Sequence[np.ndarray],
     positions: Sequence[np.ndarray],
     box: Box,
     spacing: np.ndarray,
 ) -> BiasField:
     """The field under which known white matter is 1 and known grey matter is even. Lesions have no say.
 
-    `values` and the two masks are on a coarse grid, whose voxels lie at `positions` along the scan's axes.
+    `values` and the two masks are on a coarse grid, whose voxels lie at `positions` along the scan's axes. Each of
+    `neighbours` is the share of another tissue around each voxel. Their effects are fitted beside the field, or it
+    would take the brain's own shape, since thin gyri are mixed with darker tissue.
     """
     inside = (white | grey) & (values > 0)
-    logs = np.log(values[inside], dtype=float)
     is_grey = grey[inside]
-    bases = [basis.astype(float) for basis in _bases(positions, box, spacing)]
+    logs = np.log(values[inside], dtype=float)
     level = np.median(logs[~is_grey])
-    coefficients = np.zeros((_TERMS,) * 3)
-    used = tuple(_ORDERS)
-    field = np.zeros_like(logs)
-    for number in range(_TISSUE_ROUNDS):
-        wanted = logs - level
-        if is_grey.any():
-            wanted -= is_grey * (np.median((wanted - field)[is_grey]) - np.median((wanted - field)[~is_grey]))
-        weights = np.where(is_grey, 0.4, 1.0)  # grey matter is thin, so it is mixed with its neighbours
-        if number:
-            weights /= 1 + ((wanted - field) / _TISSUE_SPREAD) ** 2
-        weights /= weights.sum()
+    logs -= level
+    covariates = np.array([is_grey, *(share[inside] for share in neighbours)], float)
+    bases = [basis.astype(float) for basis in _bases(positions, box, spacing)]
+    field = residuals = np.zeros_like(logs)
+    for _ in range(_TISSUE_ROUNDS):
+        weights = np.where(is_grey, _GREY_WEIGHT, 1.0) / (1 + (residuals / _TISSUE_SPREAD) ** 2)
         stiffness = _TISSUE_STIFFNESS * _USUAL_VARIANCE / max(field.var(), _USUAL_VARIANCE)
-        matrix = _gram(weights, inside, bases) + np.diag(stiffness * _BENDING + 1e-8)
-        coefficients[used] = np.linalg.solve(matrix, _project(weights * wanted, inside, bases)[used])
+        coefficients, effects = _fit_with_covariates(
+            logs, covariates, weights / weights.sum(), inside, bases, stiffness
+        )
         field = apply_matrices(coefficients, bases)[inside]
-    level = np.median((logs - field)[~is_grey])
+        residuals = logs - field - effects @ covariates
+    level += np.median((logs - field)[~is_grey])
     coefficients[0, 0, 0] += level
     return BiasField(coefficients, box, spacing, (float(field.min() + level), float(field.max() + level)))
+
+
+def _fit_with_covariates(
+    logs: np.ndarray,
+    covariates: np.ndarray,
+    weights: np.ndarray,
+    inside: np.ndarray,
+    bases: list[np.ndarray],
+    stiffness: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of a field and the effect of each covariate, by weighted least squares."""
+    used = tuple(_ORDERS)
+    weighted = weights * covariates
+    of_field = _gram(weights, inside, bases) + np.diag(stiffness * _BENDING)
+    crossed = np.array([_project(row, inside, bases)[used] for row in weighted])
+    matrix = np.block([[of_field, crossed.T], [crossed, weighted @ covariates.T]])
+    wanted = np.concatenate([_project(weights * logs, inside, bases)[used], weighted @ logs])
+    solution = np.linalg.solve(matrix + _RIDGE * np.eye(len(matrix)), wanted)
+    coefficients = np.zeros((_TERMS,) * 3)
+    coefficients[used], effects = np.split(solution, [len(of_field)])
+    return coefficients, effects
 
 
 def _bases(positions: Sequence[np.ndarray], box: Box, spacing: np.ndarray) -> list[np.ndarray]:

@@ -26,6 +26,8 @@ _FEWEST_VOXELS = 30  # for a tissue's level
 _FEW_ML = 3  # with less of the ventricles in view, the sulci give fluid's level
 _WHITE = [Tissue.WHITE_MATTER, Tissue.CEREBELLAR_WHITE_MATTER, Tissue.BRAINSTEM]
 _GREY = [Tissue.CORTEX, Tissue.CEREBELLAR_CORTEX]
+_FLUID = [Tissue.BACKGROUND, Tissue.FLUID, Tissue.VENTRICLES]
+_MIXING_BLUR = 1.0  # in voxels of the tissue map: how far a tissue's partial volume reaches
 _VESSEL_LEVEL = 1.25  # times white matter
 _ENHANCED_SHARE = 0.005  # of the cortex and fluid; flow alone brightens under a third of this
 _EVERY_SECOND = (slice(None, None, 2),) * 3
@@ -64,6 +66,7 @@ def describe_anatomy(tissues: TissueMap, spacing: np.ndarray, upright: bool) -> 
         tissues.intensities[_EVERY_SECOND],
         white=white[_EVERY_SECOND],
         grey=grey[_EVERY_SECOND],
+        neighbours=[share[_EVERY_SECOND] for share in _neighbours(tissues, white, grey)],
         positions=[places[::2] for places in positions],
         box=box,
         spacing=spacing,
@@ -100,6 +103,12 @@ def name_contrast(fluid: float, grey: float, enhanced: float) -> str:
     if fluid < 0.85:
         return "flair"
     return "t2w" if fluid > 1.11 * grey else "pd"
+
+
+def _neighbours(tissues: TissueMap, white: np.ndarray, grey: np.ndarray) -> list[np.ndarray]:
+    """The shares of other tissue around white matter, and of white matter and of fluid around grey matter."""
+    near_white, near_fluid = (smooth(_labelled(tissues, group), [_MIXING_BLUR] * 3) for group in (_WHITE, _FLUID))
+    return [white * (1 - near_white), grey * near_white, grey * near_fluid]
 
 
 def _surely(tissues: TissueMap, classes: list[Tissue]) -> np.ndarray:

@@ -8,15 +8,11 @@ from murd.inference.anatomy import Anatomy
 from murd.inference.preprocess import Anchors
 from murd.inference.tissue_network import TissueMap
 
-# The structures that give grey matter's level, by the sign of fluid. The cortex is so thin that atrophy darkens it.
-# In T2w scans, iron makes the putamen as dark as white matter.
-_GREY_STRUCTURES = {
-    -1: (Tissue.CAUDATE, Tissue.PUTAMEN, Tissue.HIPPOCAMPUS),
-    1: (Tissue.CAUDATE, Tissue.HIPPOCAMPUS, Tissue.CEREBELLAR_CORTEX),
-}
-# Each one's usual distance from white matter, over that of their mean, so that the level stays where one is missing.
+# The structures that give grey matter's level, by the sign of fluid. The cortex is so thin that atrophy darkens it,
+# and in T2w scans, iron makes the putamen as dark as white matter. Each number is a structure's usual distance from
+# white matter over that of their mean, so that the level stays where one is missing.
 _DEPTHS = {
-    -1: {Tissue.CAUDATE: 1.11, Tissue.PUTAMEN: 0.65, Tissue.HIPPOCAMPUS: 1.24, Tissue.CEREBELLAR_CORTEX: 1.42},
+    -1: {Tissue.CAUDATE: 0.95, Tissue.PUTAMEN: 0.63, Tissue.HIPPOCAMPUS: 1.14, Tissue.CEREBELLAR_CORTEX: 1.28},
     1: {Tissue.CAUDATE: 0.82, Tissue.HIPPOCAMPUS: 1.17, Tissue.CEREBELLAR_CORTEX: 1.01},
 }
 # What the content encoder is told of.
@@ -56,11 +52,7 @@ def find_anchors(anatomy: Anatomy) -> tuple[Anchors, float]:
 
 def _grey_level(tissues: TissueMap, even: np.ndarray, fluid_sign: int) -> float | None:
     cores = {tissue: _core(tissues, even, tissue) for tissue in _DEPTHS[fluid_sign]}
-    weights = {tissue: min(len(cores[tissue]) / _WHOLE_CORE, 1) for tissue in _GREY_STRUCTURES[fluid_sign]}
-    # What a lesion or huge ventricles have taken of the others, the cerebellum makes up for.
-    missing = len(weights) - sum(weights.values())
-    weights[Tissue.CEREBELLAR_CORTEX] = weights.get(Tissue.CEREBELLAR_CORTEX, 0) + missing
-    seen = {tissue: weight for tissue, weight in weights.items() if len(cores[tissue])}
+    seen = {tissue: min(len(core) / _WHOLE_CORE, 1) for tissue, core in cores.items() if len(core)}
     found = sum(weight * (float(np.median(cores[tissue])) - 1) for tissue, weight in seen.items())
     usual = sum(weight * _DEPTHS[fluid_sign][tissue] for tissue, weight in seen.items())
     return 1 + found / usual if usual else None

@@ -27,6 +27,7 @@ class Standard:
 
     grey: float  # of the structures that anchor it
     fluid: float
+    bend: float  # the level up to which a curve follows grey matter's, before it turns towards fluid's
     cortex: float
     depths: tuple[float, float]  # the least and the most distance of grey from white matter that is followed
     fluids: tuple[float, float]  # the same for fluid's level over grey matter's
@@ -34,8 +35,10 @@ class Standard:
 
 
 STANDARDS = {
-    -1: Standard(grey=0.76, fluid=0.19, cortex=0.63, depths=(0.11, 0.38), fluids=(0.08, 0.55), fluid_share=0.4),
-    1: Standard(grey=1.35, fluid=2.4, cortex=1.35, depths=(0.17, 0.65), fluids=(1.25, 2.8), fluid_share=0.8),
+    -1: Standard(
+        grey=0.73, fluid=0.19, bend=0.705, cortex=0.61, depths=(0.12, 0.42), fluids=(0.08, 0.55), fluid_share=0.2
+    ),
+    1: Standard(grey=1.35, fluid=2.4, bend=1.35, cortex=1.35, depths=(0.17, 0.65), fluids=(1.25, 2.8), fluid_share=0.8),
 }
 _SPREADS = np.array(list(LEVELS.values()))
 _FAINTEST = 0.01  # a depth or level below this is no longer told apart
@@ -88,7 +91,7 @@ class ToneCurve:
         grey, fluid = _tissue_levels(levels, fluid_sign)
         slope = (grey - 1) / (standard.grey - 1)
         mirrored = 1 - fluid_sign * _MIRRORED, 1 - fluid_sign * _MIRRORED * slope
-        bend_at = standard.grey if anchored else standard.cortex
+        bend_at = standard.bend if anchored else standard.cortex
         points = [(0.0, 0.0), (standard.fluid, fluid), (bend_at, 1 + slope * (bend_at - 1)), mirrored]
         if fluid_sign > 0:
             highest = grey + _MOST_FOR_LESIONS * (fluid - grey)
