@@ -16,14 +16,13 @@ from scipy import ndimage
 from shared import RUNS, publish_table, scans
 
 import murd
-from murd import metrics
 from murd.errors import collect_warnings
 from murd.harmonizer import pipeline_of
 from murd.imaging.appearance import FEATURES
 from murd.imaging.read import read_scan
 from murd.inference.check import edges_kept
 from murd.inference.preprocess import WHITE_MATTER
-from murd.learning.structural.signatures import smooth_gain
+from murd.learning.structural.gain import psnr_without_bias
 from murd.tables.scans import ScanRecord, write_table
 
 PAGE = "docs/finetune.md"
@@ -73,9 +72,7 @@ def tuned_on(
 
 def psnr(result: nib.Nifti1Image, truth: nib.Nifti1Image) -> float:
     a, b = (read_scan(image).data / WHITE_MATTER for image in (result, truth))
-    inner = ndimage.binary_erosion(b > 0, iterations=5)
-    a[inner] *= smooth_gain(a, b, inner)
-    return metrics.psnr(a, b, mask=inner)
+    return psnr_without_bias(a, b, ndimage.binary_erosion(b > 0, iterations=5))
 
 
 def pairs(parent: murd.Harmonizer) -> list[list[str]]:

@@ -72,6 +72,10 @@ class Engine(ABC):
         """As much of a target's style as a scan of the style `start` should be given."""
         return target
 
+    def stored_features(self, stack: Stack, measured: np.ndarray) -> np.ndarray:
+        """What the style encoder takes of a training scan, given what was `measured` when it was stored."""
+        return measured
+
     def prepare(self, corrected: Corrected) -> Prepared:
         """The scan as the networks see it."""
         return self._prepared_and_measured(corrected)[0]

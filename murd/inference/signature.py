@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 from murd.inference.preprocess import Corrected, compose, prepare
+from murd.inference.site_curve import Curve
 from murd.store.folder import SITE_STYLES, SITE_TENSORS, Weights
 from murd.style import Style
 
@@ -26,9 +27,9 @@ class Signature:
     taps: np.ndarray  # the weight of the second difference across each of OFFSETS
     knots: np.ndarray  # two rows: intensities, and what becomes of them
 
-    def toned(self, values: np.ndarray) -> np.ndarray:
-        """Beyond the last knot, the slope is 1."""
-        return values + np.interp(values, self.knots[0], self.knots[1] - self.knots[0]).astype(np.float32)
+    @property
+    def curve(self) -> Curve:
+        return Curve(*map(tuple, self.knots))
 
     def apply(self, corrected: Corrected, voxel_mm: float, strength: float) -> Corrected:
         """The scan as the other scanner would show it. The filter means nothing for thick slices."""
@@ -36,14 +37,14 @@ class Signature:
         brain = prepared.before
         if not prepared.stack.thick:
             brain = prepared.changed(self._filter_change(prepared.stack.voxels), detail=1.0)
-        data = corrected.data + strength * (compose(corrected, self.toned(brain)) - corrected.data)
+        data = corrected.data + strength * (compose(corrected, self.curve.apply(brain)) - corrected.data)
         if anchors := corrected.anchors:
             grey, fluid = (self._moved_level(level, strength) for level in (anchors.grey, anchors.fluid))
             anchors = replace(anchors, grey=grey, fluid=fluid)
         return replace(corrected, data=data, anchors=anchors)
 
     def _moved_level(self, level: float | None, strength: float) -> float | None:
-        return None if level is None else level + strength * (float(self.toned(np.array(level))) - level)
+        return None if level is None else self.curve.apply(np.array([[level]]), strength).item()
 
     def _filter_change(self, voxels: np.ndarray) -> np.ndarray:
         padded = np.pad(voxels, REACH, "edge")

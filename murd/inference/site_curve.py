@@ -23,7 +23,7 @@ _DECIMALS = 5
 class Curve:
     """A rising broken line from zero, in units of white matter. Beyond its last knot, its slope is 1.
 
-    No slope is beyond STEEPEST or its inverse, so it can neither make an edge nor erase one.
+    No slope that `between` gives is beyond STEEPEST or its inverse, so it can neither make an edge nor erase one.
     """
 
     knots: tuple[float, ...]

@@ -32,7 +32,7 @@ def learned(folder, axis, noise=0.0):
     scans = []
     for seed in range(3):
         old, new = (
-            store_scan(TrainingScan("", site), prepare(corrected, 1.0).stack, np.zeros(1), folder)
+            store_scan(TrainingScan("", site), prepare(corrected, 1.0).stack, -1, np.zeros(1), np.zeros(1), folder)
             for site, corrected in zip(("old", "new"), on_two_scanners(seed, axis, noise), strict=True)
         )
         scans.append(replace(old, partner=new))

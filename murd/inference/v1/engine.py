@@ -39,6 +39,9 @@ class FirstEngine(Engine):
         slabs = stack.slabs(stack.spread(_SLICES_DESCRIBED), self.slabbing.depth)
         return np.mean([self.run["describe"](slab[None])[0] for slab in slabs], 0)
 
+    def stored_features(self, stack: Stack, measured: np.ndarray) -> np.ndarray:
+        return self.features(stack)  # the `paper` networks learn theirs
+
     def redraw(
         self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
     ) -> np.ndarray:

@@ -38,8 +38,9 @@ class AnchoredEngine(Engine):
     ) -> np.ndarray:
         prepared = self.prepare(corrected)
         own = self.measure(corrected)
-        known, style = self._limits.clip(own), self._limits.clip(own + (end - start))
-        request = self._limits.clip(without_added_noise(known, style))
+        limits = self._limits()
+        known, style = limits.clip(own), limits.clip(own + (end - start))
+        request = limits.clip(without_added_noise(known, style))
         change = self.network_change(prepared.stack, known, request)
         if noise:
             change += missing_noise(prepared.stack, change, _appearance(style), self.fluid_sign, noise)
@@ -61,9 +62,8 @@ class AnchoredEngine(Engine):
         return within_reach(start, target)
 
     def beyond_limits(self, style: np.ndarray) -> str | None:
-        return self._limits.beyond(style)
+        return self._limits().beyond(style)
 
-    @property
     def _limits(self) -> Limits:
         return Limits.around(self.stored.weights[SITE_STYLES], self.fluid_sign)
 

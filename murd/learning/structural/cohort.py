@@ -11,7 +11,7 @@ from murd._utils.files import atomic
 from murd._utils.progress import track
 from murd.classical import profile
 from murd.errors import MurdError
-from murd.imaging.appearance import FEATURES, LEVELS, find_fluid_sign, measure_stack
+from murd.imaging.appearance import LEVELS, find_fluid_sign, measure_stack
 from murd.imaging.read import ImageLike, image_name
 from murd.imaging.slices import Stack
 from murd.inference.findings import sound_scans, with_odd_contrasts
@@ -49,7 +49,7 @@ class PreparedScan:
     centres: np.ndarray  # where crops may be taken
     partner: "PreparedScan | None" = None  # the same person at another site, on this grid
     contrast: str | None = None  # where its tissues are known
-    anchored: bool = False  # its levels come from the anatomy
+    tone: ToneCurve | None = None  # the way back to its own tone, if it is stored in the standard one
 
     @property
     def stack(self) -> Stack:
@@ -57,11 +57,8 @@ class PreparedScan:
         return Stack(content[0], content[1], self.thick, content[2:] if len(content) > 2 else None)
 
     def in_own_tone(self) -> np.ndarray:
-        """The stack's voxels. The `anchored` networks' are stored in the standard tone."""
         voxels = self.stack.voxels.astype(np.float32)
-        if len(self.appearance) != len(FEATURES):
-            return voxels
-        return ToneCurve.from_standard(self.appearance[: len(LEVELS)], self.fluid_sign, self.anchored)(voxels)
+        return self.tone(voxels) if self.tone else voxels
 
     @property
     def person(self) -> str:
@@ -86,13 +83,13 @@ def prepare_scans(
         histogram = profile(corrected.data[corrected.mask])
         fluid_sign = find_fluid_sign(stack)
         if anchored:
-            prepared, features = describe_scan(corrected, voxel_mm, fluid_sign)
-            stored = replace(
-                store_scan(entry, prepared.stack, histogram, folder), appearance=features, anchored=corrected.anchored
-            )
+            prepared, appearance = describe_scan(corrected, voxel_mm, fluid_sign)
+            stack = prepared.stack
+            tone = ToneCurve.from_standard(appearance[: len(LEVELS)], fluid_sign, corrected.anchored)
         else:
-            stored = store_scan(entry, stack, histogram, folder)
-        scans.append(replace(stored, fluid_sign=fluid_sign, contrast=corrected.findings.contrast))
+            appearance, tone = measure_stack(stack, fluid_sign), None
+        stored = store_scan(entry, stack, fluid_sign, appearance, histogram, folder)
+        scans.append(replace(stored, contrast=corrected.findings.contrast, tone=tone))
         findings.append(corrected.findings)
     problems = with_odd_contrasts([found.problems for found in findings], [found.contrast for found in findings])
     sound = _sound_by_site(scans, problems)
@@ -116,17 +113,16 @@ def _sound_by_site(scans: Sequence[PreparedScan], problems: Sequence[Sequence[st
     return [scans[index] for index in sorted(kept)]
 
 
-def store_scan(entry: TrainingScan, stack: Stack, histogram: np.ndarray, folder: Path) -> PreparedScan:
+def store_scan(
+    entry: TrainingScan, stack: Stack, fluid_sign: int, appearance: np.ndarray, histogram: np.ndarray, folder: Path
+) -> PreparedScan:
     content = np.stack([stack.voxels, stack.core, *([] if stack.tissues is None else stack.tissues)], dtype=np.float16)
     file = folder / f"{hashlib.sha256(content.tobytes()).hexdigest()[:24]}.npy"
     with atomic(file) as scratch, scratch.open("wb") as stream:
         np.save(stream, content)
     inside = np.flatnonzero(stack.core)
     centres = np.transpose(np.unravel_index(np.random.default_rng(0).choice(inside, _CENTRES_KEPT), stack.core.shape))
-    fluid_sign = find_fluid_sign(stack)
-    return PreparedScan(
-        entry, file, stack.thick, fluid_sign, measure_stack(stack, fluid_sign), histogram, centres.astype(np.int16)
-    )
+    return PreparedScan(entry, file, stack.thick, fluid_sign, appearance, histogram, centres.astype(np.int16))
 
 
 def hold_out(visits: Sequence[PreparedScan], seed: int) -> tuple[list[PreparedScan], list[PreparedScan]]:

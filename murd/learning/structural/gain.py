@@ -52,7 +52,7 @@ def measure_gain(
                 for model, style in ways
             ]
         stacks = [prepare(replace(given, data=x / WHITE_MATTER), tuned.engine.voxel_mm).stack for x in results]
-        scores.append([_psnr(stack.voxels, goal.in_own_tone(), inner_brain(scan)) for stack in stacks])
+        scores.append([psnr_without_bias(stack.voxels, goal.in_own_tone(), inner_brain(scan)) for stack in stacks])
     guided, fitted = np.mean(scores, 0)
     return {
         "scans": len(scored),
@@ -69,7 +69,7 @@ def _from_another_scanner(corrected: Corrected) -> Corrected:
     return replace(corrected, data=np.abs(blurred + noise) * (corrected.data > 0))
 
 
-def _psnr(result: np.ndarray, goal: np.ndarray, inside: np.ndarray) -> float:
+def psnr_without_bias(result: np.ndarray, goal: np.ndarray, inside: np.ndarray) -> float:
     """With white matter as the peak, and without what is left of the two scans' bias fields."""
     error = result[inside] * smooth_gain(result, goal, inside) - goal[inside]
     return float(-10 * np.log10(np.mean(error**2)))

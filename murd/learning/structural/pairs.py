@@ -9,7 +9,7 @@ import numpy as np
 from murd._utils.progress import track
 from murd.errors import MurdError, warn
 from murd.imaging.ants_tools import import_ants
-from murd.imaging.appearance import LEVELS, TEXTURE
+from murd.imaging.appearance import LEVELS, TEXTURE, measure_stack
 from murd.imaging.registration import LEAST_CORRELATION, find_rigid, move
 from murd.imaging.slices import Stack
 from murd.learning.structural.cohort import PreparedScan, store_scan
@@ -48,9 +48,8 @@ def _register(visit: PreparedScan, other: PreparedScan, folder: Path) -> Prepare
         message = f"The scans of subject {visit.entry.subject!r} at {sites} do not align, so they are used unpaired."
         warn(message)
         return None
-    partner = store_scan(other.entry, Stack(np.maximum(moved, 0), core, thick=False), other.profile, folder)
-    partner = replace(partner, fluid_sign=other.fluid_sign, anchored=other.anchored)
-    if fixed.tissues is None:
-        return partner
-    # The stack is in the standard tone, so only its texture can be measured again.
-    return replace(partner, appearance=np.concatenate([other.appearance[: len(LEVELS)], partner.appearance[TEXTURE]]))
+    stack = Stack(np.maximum(moved, 0), core, thick=False)
+    appearance = measure_stack(stack, other.fluid_sign)
+    if other.tone:  # in the standard tone, only texture can be measured again
+        appearance = np.concatenate([other.appearance[: len(LEVELS)], appearance[TEXTURE]])
+    return replace(store_scan(other.entry, stack, other.fluid_sign, appearance, other.profile, folder), tone=other.tone)

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from murd.imaging.appearance import LEVELS, TEXTURE, measure
+from murd.imaging.appearance import LEVELS, TEXTURE
 from murd.inference.v2.tone import STANDARDS
 from murd.learning.structural.anatomy import add_vessels, vary_anatomy
 from murd.learning.structural.cohort import PreparedScan
 from murd.learning.structural.config import Config
 from murd.learning.structural.sampling import Batch, Sampler, Shown
-from murd.learning.structural.simulator import MARGIN, Scanner, thicken, trim
+from murd.learning.structural.simulator import MARGIN, Scanner, thicken
 from murd.store.architectures import SLABBINGS
 
 _NO_MAPS = 0.1  # how often the tissues are not known, as in a phantom
@@ -53,16 +53,13 @@ class AnchoredSampler(Sampler):
         varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, contrast, sign, rng)
         if rng.random() < _VESSELS:
             varied = add_vessels(varied, rng)
-        scans = [[self.slabs(b) for b in scanner.scan(varied, contrast, sign, rng)] for scanner in scanners]
-        versions = np.stack([self.slabs(trim(blocks)), *(noisy for _, noisy in scans)])
-        before, *after = measure(versions, core[None], sign)[:, TEXTURE]
+        scans, changes = self.scan_and_measure(blocks, varied, core, scanners, contrast, sign, rng)
         shown = []
         for here, there in ((0, 1), (1, 0)):
             clean, noisy = scans[here]
             kept = min(scanners[here].noise / scanners[there].noise, 1) if scanners[there].noise else 0
             goal = clean + kept * (scans[there][1] - scans[there][0])
-            # A few crops measure a scan poorly, but they measure a change to it well.
-            shown.append((goal, noisy, visit.appearance + np.pad(after[here] - before, (len(LEVELS), 0))))
+            shown.append((goal, noisy, visit.appearance + np.pad(changes[here, TEXTURE], (len(LEVELS), 0))))
         return shown
 
 

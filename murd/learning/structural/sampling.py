@@ -123,12 +123,28 @@ class Sampler:
     ) -> list[Shown]:
         contrast = _PURE_GREY * in_units(visit.appearance)["contrast"]
         varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, contrast, visit.fluid_sign, rng)
-        scans = [[self.slabs(b) for b in s.scan(varied, contrast, visit.fluid_sign, rng)] for s in scanners]
+        scans, changes = self.scan_and_measure(blocks, varied, core, scanners, contrast, visit.fluid_sign, rng)
+        pairs = zip(scans, changes, strict=True)
+        return [(clean, noisy, visit.appearance + change) for (clean, noisy), change in pairs]
+
+    def scan_and_measure(
+        self,
+        blocks: np.ndarray,
+        varied: np.ndarray,
+        core: np.ndarray,
+        scanners: list[Scanner],
+        contrast: float,
+        fluid_sign: int,
+        rng: np.random.Generator,
+    ) -> tuple[list[list[np.ndarray]], np.ndarray]:
+        """Per scanner, the clean and the noisy crops of `varied`, and how their MEASURES differ from those of `blocks`.
+
+        A few crops measure a scan poorly, but they measure a change to it well.
+        """
+        scans = [[self.slabs(crops) for crops in s.scan(varied, contrast, fluid_sign, rng)] for s in scanners]
         versions = np.stack([self.slabs(trim(blocks)), *(noisy for _, noisy in scans)])
-        before, *after = measure(versions, core[None], visit.fluid_sign)
-        # A few crops measure a scan poorly, but they measure a change to it well.
-        pairs = zip(scans, after, strict=True)
-        return [(clean, noisy, visit.appearance + now - before) for (clean, noisy), now in pairs]
+        measured = measure(versions, core[None], fluid_sign)
+        return scans, measured[1:] - measured[0]
 
     def _places(self, visit: PreparedScan, count: int, rng: np.random.Generator) -> np.ndarray:
         """Per crop: slice, row, column, and whether to mirror left and right."""

@@ -46,7 +46,7 @@ def _fit(scans: Sequence[PreparedScan]) -> Signature:
     taps = np.zeros(len(OFFSETS))
     for _ in range(_ROUNDS):
         knots = _matching_knots(middle + differences @ taps, end[:, 0])
-        untoned = Signature(taps, knots[::-1]).toned(end)
+        untoned = Signature(taps, knots[::-1]).curve.apply(end.T).T
         forward = _least_squares(differences, untoned[:, 0] - middle)
         backward = _least_squares(_second_differences(untoned), middle - untoned[:, 0])
         taps = _unsoftened(forward, backward)

@@ -23,7 +23,6 @@ from murd.inference.inspection import Correct
 from murd.inference.pipeline import Pipeline
 from murd.inference.signature import signature_tensors, stored_signatures
 from murd.inference.v1 import correction as first_correction
-from murd.inference.v1.engine import FirstEngine
 from murd.inference.v2 import correction as anchored_correction
 from murd.learning.budget import Budget
 from murd.learning.structural.cohort import PreparedScan, TrainingScan, hold_out, prepare_scans
@@ -186,9 +185,7 @@ def finish(manifest: dict[str, Any], run: "Run", cohort: Cohort, parent: StoredM
     stored.graphs = export_graphs(stored, networks)
     engine = Pipeline(stored).engine
     for site in cohort.sites:
-        # The `paper` networks learn their features; the others' were measured when the scans were prepared.
-        scans = cohort.of_site(site)
-        features = [engine.features(v.stack) if isinstance(engine, FirstEngine) else v.appearance for v in scans]
+        features = [engine.stored_features(scan.stack, scan.appearance) for scan in cohort.of_site(site)]
         styles.append(np.mean([engine.styles(found)[sites.index(site)] for found in features], 0))
     stored.weights[SITE_STYLES] = np.array(styles, np.float32)
     return stored
