@@ -16,7 +16,7 @@ _NEUTRAL = 0.02  # thick slices measure zero across slices, to within this
 # Where a scan changes scanner, its noise is asked to be this much lower still. Two scans share anatomy but not noise.
 _NOISE_MARGIN = 0.55
 _ANOTHER_SCANNER = 1.5  # the distance between two styles from which the whole margin applies
-_SHARPNESS_OF_NOISE = 0.25  # what a unit of noise adds to measured sharpness
+_SHARPNESS_OF_NOISE = 0.1  # what a unit of noise adds to the measured sharpness of edges
 
 
 def within_reach(start: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ _MIRRORED = 0.15  # how far beyond white matter the slope goes on, so that its n
 # to this standard level, though for no more than this share of the way from grey matter to fluid.
 _BRIGHTEST_LESION = 1.7
 _MOST_FOR_LESIONS = 0.6
+_LEAST_LEFT = 0.21  # of white matter remains between that bend and fluid, or the curve would be all but flat there
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Standard:
 
 STANDARDS = {
     -1: Standard(
-        grey=0.73, fluid=0.19, bend=0.705, cortex=0.61, depths=(0.12, 0.42), fluids=(0.08, 0.55), fluid_share=0.2
+        grey=0.73, fluid=0.19, bend=0.7, cortex=0.61, depths=(0.12, 0.42), fluids=(0.08, 0.55), fluid_share=0.2
     ),
     1: Standard(grey=1.35, fluid=2.4, bend=1.35, cortex=1.35, depths=(0.17, 0.65), fluids=(1.25, 2.8), fluid_share=0.8),
 }
@@ -94,7 +95,7 @@ class ToneCurve:
         bend_at = standard.bend if anchored else standard.cortex
         points = [(0.0, 0.0), (standard.fluid, fluid), (bend_at, 1 + slope * (bend_at - 1)), mirrored]
         if fluid_sign > 0:
-            highest = grey + _MOST_FOR_LESIONS * (fluid - grey)
+            highest = min(grey + _MOST_FOR_LESIONS * (fluid - grey), fluid - _LEAST_LEFT)
             points.append((_BRIGHTEST_LESION, min(1 + slope * (_BRIGHTEST_LESION - 1), highest)))
         knots = np.array(sorted(points))
         bends = np.diff(np.diff(knots[:, 1]) / np.diff(knots[:, 0]), prepend=0, append=1)
