@@ -62,25 +62,23 @@ def _image_scans() -> list[ScanRecord]:
 
 
 def _image_rows(report: Report) -> list[list[str]]:
-    titles = {m: METHOD_TITLES.get(m, m) + (" (flagged: blur)" if m in report.flags else "") for m in report.methods}
-    rows = [["Metric", "n", *titles.values(), "Same site", "MURD is behind"]]
+    """The best of the three main methods is in bold, so that it shows where MURD is behind."""
+    titles = [METHOD_TITLES.get(m, m) + (" (flagged: blur)" if m in report.flags else "") for m in report.methods]
+    rows = [["Metric (n)", *titles, "Same site"]]
     for metric in (metric for group in SECTIONS.values() for metric in group if metric.better):
         found = {method: figures[metric.key] for method, figures in report.figures.items() if metric.key in figures}
         if "murd" not in found:
             continue
         sign = 1 if metric.better == "higher" else -1
-        scores = {method: sign * round(estimate.value, metric.digits) for method, estimate in found.items()}
-        ahead = [
-            titles[method] for method in ("raw", "histogram") if method in found and scores[method] > scores["murd"]
-        ]
+        scores = {m: sign * round(found[m].value, metric.digits) for m in ("raw", "histogram", "murd") if m in found}
+        best = [method for method, score in scores.items() if score == max(scores.values())]
+        cells = {method: _cell(metric, found.get(method)) for method in report.methods}
         same = metric.number(report.reference[metric.key].value) if metric.key in report.reference else ""
         rows.append(
             [
-                f"{metric.title} {'↑' if sign > 0 else '↓'}",
-                str(found["murd"].n),
-                *(_cell(metric, found.get(method)) for method in report.methods),
+                f"{metric.title} {'↑' if sign > 0 else '↓'} ({found['murd'].n})",
+                *(f"**{cell}**" if method in best else cell for method, cell in cells.items()),
                 f"chance: {report.chance:.2f}" if metric.key == "site_accuracy" else same,
-                ", ".join(ahead),
             ]
         )
     return rows
@@ -101,7 +99,7 @@ def main() -> None:
     parts = {"volumes": volume_tables, "images": image_tables}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--model", default=SHIPPED, help="another model's tables are printed, and not published")
-    parser.add_argument("--ablation", action="append", default=[], metavar="TITLE=FOLDER", help="one more column")
+    parser.add_argument("--ablation", action="append", default=[], metavar="TITLE=FOLDER", help="one more method")
     parser.add_argument("--only", choices=parts, help="the tables of volumes and ageing, or that of images")
     parser.add_argument("--work", type=Path, default=RUNS, help="receives the caches and report/report.html")
     parser.add_argument("--workers", type=int, help="the default is one per core")

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from benchmark_shares import NONE, TARGET, after_combat
@@ -20,6 +21,7 @@ _YOUNG = 45  # years; below this, scanners can be compared without a model of ag
 _MOST_PER_SCANNER = 3  # so that the scanners' means are of similar precision
 _BEFORE_ATROPHY = 35  # years; such people teach the fixed segmenter of the ageing table
 _DECADE = 10
+_AGEING = (("CSF gained", 0, 1), ("Grey matter lost", 1, -1))  # each a title, its tissue's place, and its sign
 
 Shares = Mapping[str, Mapping[str, np.ndarray]]  # by method and segmenter: CSF, grey and white % of each scan
 
@@ -91,19 +93,19 @@ def volumes_table(cohort: Cohort, quantiles: Mapping[str, np.ndarray]) -> list[l
     def between_rescans(values: np.ndarray) -> str:
         return f"{np.mean([np.abs(np.diff(cohort.of(values, pair), axis=0)) for pair in rescans]):.2f}"
 
-    people = f"{len(study)} people at {len({row.site for row in study})} sites"
-    figures: list[tuple[str, str, Callable[[np.ndarray], str]]] = [
-        ("Site's share of the variance, % ↓", people, site_share),
-        ("SD between people, % of the brain", people, lambda values: f"{split(values).sd_people:.1f}"),
-        ("SD of the white-matter share between scanners ↓", f"{len(scanners)} scanners", between_scanners),
-        ("Difference between rescans, % of the brain ↓", f"{len(rescans)} people", between_rescans),
-    ]
+    sites = {row.site for row in study}
+    figures: dict[str, Callable[[np.ndarray], str]] = {
+        f"Site's share of the variance, % ({len(study)} people at {len(sites)} sites)": site_share,
+        "SD between people, % of the brain": lambda values: f"{split(values).sd_people:.1f}",
+        f"SD of the white-matter share over {len(scanners)} scanners": between_scanners,
+        f"Difference between rescans, % of the brain ({len(rescans)} people)": between_rescans,
+    }
     return [
-        ["Figure", "Segmenter", "n", *shares],
+        ["Method", "Segmenter", *figures],
         *(
-            [title, segmenter, count, *(figure(found[segmenter]) for found in shares.values())]
-            for title, count, figure in figures
+            [method, segmenter, *(figure(found[segmenter]) for figure in figures.values())]
             for segmenter in SEGMENTERS
+            for method, found in shares.items()
         ),
     ]
 
@@ -118,12 +120,18 @@ def ageing_table(cohort: Cohort, quantiles: Mapping[str, np.ndarray], labelled: 
         margin = stats.t.ppf(0.975, len(people) - 2) * fit.stderr
         return f"{fit.slope:z.2f} ({fit.slope - margin:z.2f} to {fit.slope + margin:z.2f})"
 
-    rows = [["% of the brain a decade", "Segmenter", *shares, "Neuromorphometrics' labels"]]
-    for tissue, (title, sign) in enumerate((("CSF gained", 1), ("Grey matter lost", -1))):
-        for segmenter in SEGMENTERS:
-            columns = [*(cohort.of(found[segmenter], people) for found in shares.values()), labelled]
-            rows.append([title, segmenter, *(slope(sign * values[:, tissue]) for values in columns)])
-    return rows
+    columns = list(product(SEGMENTERS, _AGEING))
+    methods = {
+        method: {s: cohort.of(values, people) for s, values in found.items()} for method, found in shares.items()
+    }
+    methods["Neuromorphometrics' labels"] = dict.fromkeys(SEGMENTERS, labelled)
+    return [
+        ["% of the brain a decade", *(f"{title}, {segmenter}" for segmenter, (title, _, _) in columns)],
+        *(
+            [method, *(slope(sign * found[segmenter][:, tissue]) for segmenter, (_, tissue, sign) in columns)]
+            for method, found in methods.items()
+        ),
+    ]
 
 
 def _age(row: ScanRecord) -> float:
