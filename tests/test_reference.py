@@ -27,9 +27,6 @@ from murd.cli.main import COMMANDS
 from tools import reference
 from tools.public import MODULES, Entry, public_entries
 
-# TODO: delete this, and `unless_unfinished`, once the docstrings of these modules are complete.
-UNFINISHED = ("murd.dwi", "murd.cli.dwi", "murd.metrics.features")
-
 OWNERS = [entry for entries in public_entries().values() for entry in entries if callable(entry.thing)]
 ENTRIES = [(owner, entry) for owner in OWNERS for entry in (owner, *owner.methods)]
 EVERY_COMMAND = dict(all_commands(COMMANDS))
@@ -37,11 +34,6 @@ DOCSTRINGS = {f"{entry.thing.__module__}.{entry.thing.__qualname__}": entry.docs
 DOCSTRINGS |= {name: Docstring.parse(import_module(name).__doc__) for name in MODULES}
 HELPS = {name: Docstring.parse(command.__doc__) for name, command in EVERY_COMMAND.items()}
 HELPS |= {name: Docstring.parse(text) for name, text in GROUPS.items()}
-
-
-def unless_unfinished(thing, *values, name):
-    marks = [pytest.mark.xfail(reason="its docstring is unfinished")] if thing.__module__.startswith(UNFINISHED) else []
-    return pytest.param(*values, id=name, marks=marks)
 
 
 def gaps(owner, entry):
@@ -84,7 +76,7 @@ def test_results_and_what_they_hold_are_public():
     assert {"murd.Harmonizer.harmonize", "StudyResult", "Estimate", "VarianceSplit.interval"} <= names
 
 
-@pytest.mark.parametrize(("owner", "entry"), [unless_unfinished(e.thing, o, e, name=e.name) for o, e in ENTRIES])
+@pytest.mark.parametrize(("owner", "entry"), [pytest.param(o, e, id=e.name) for o, e in ENTRIES])
 def test_a_public_docstring_is_complete(owner, entry):
     assert list(gaps(owner, entry)) == []
 
@@ -119,7 +111,7 @@ def test_a_commands_help_explains_every_argument(run, name):
         assert re.search(rf"^    (-\w, )?(--{key.replace('_', '-')}|{key.upper()})\b", out, re.M)
 
 
-@pytest.mark.parametrize("name", [unless_unfinished(c, name, name=name) for name, c in EVERY_COMMAND.items()])
+@pytest.mark.parametrize("name", EVERY_COMMAND)
 def test_a_commands_example_gives_it_valid_arguments(name):
     lines = [line for line in HELPS[name].example.splitlines() if f"{line} ".startswith(f"{name} ")]
     assert lines, "Example is missing"

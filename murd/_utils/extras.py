@@ -19,6 +19,7 @@ def import_extra(name: str) -> ModuleType:
             module = import_module(name)
     except ImportError as error:
         extra = _SMALLEST_EXTRA.get(name.partition(".")[0], "all")
-        raise MurdError(f'This needs the package {name}. In the murd folder, run: pip install ".[{extra}]"') from error
+        advice = f'Install murd again with the extra {extra}. In a clone, run: pip install ".[{extra}]"'
+        raise MurdError(f"This needs the package {name}. {advice}") from error
     mend_log_handlers()
     return module

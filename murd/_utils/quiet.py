@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 
+from murd.errors import MurdError
+
 _LOCK = threading.RLock()
 _OWNED = threading.Event()
 # The threads of progress bars and of a notebook's kernel have nothing to say on standard error.
@@ -63,9 +65,11 @@ def start_tensorflow() -> None:
         os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
     os.environ.setdefault("KERAS_BACKEND", "tensorflow")
     with silence():
-        import keras  # noqa: F401
-        import tensorflow as tf
-
+        try:
+            import keras  # noqa: F401
+            import tensorflow as tf
+        except ModuleNotFoundError as error:
+            raise MurdError(f"This needs TensorFlow ({error}). Run: pip install tensorflow keras") from error
         tf.config.list_physical_devices()
     for name in ("tensorflow", "absl"):
         logging.getLogger(name).setLevel(logging.ERROR)

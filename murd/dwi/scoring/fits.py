@@ -89,7 +89,7 @@ class Fits:
         scan = read_row(row)
         finer = method.enhances and np.prod(method.protocol.spacing) < _FINER * scan.scan.spacing.prod()
         scan = pipeline.prepare(scan, row.site, Choices(steps=Preprocessing(grid="target" if finer else "input")))
-        scan = pipeline.harmonize(scan, row.site, Request(tissues=row.tissues, covariates=row.covariates))
+        scan = pipeline.harmonize(scan, row.site, Request.of(row))
         if _has_other_shells(method, self.protocol):
             return self.protocol.prepare(scan, Preprocessing())
         return scan

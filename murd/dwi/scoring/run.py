@@ -149,7 +149,11 @@ def _slow_measures(skipped: Collection[str], weights: PathLike | None) -> SlowMe
 
 
 def _files_of(table: Table) -> list[Path | None]:
-    return [file for row in table.rows for file in (row.path, row.mask, row.tissues, row.regions, row.bval, row.bvec)]
+    return [
+        file
+        for row in table.rows
+        for file in (row.path, row.mask, row.tissues, row.regions, row.bval, row.bvec, row.grad_dev)
+    ]
 
 
 def _one_each(rows: Sequence[ScanRecord]) -> list[ScanRecord]:
