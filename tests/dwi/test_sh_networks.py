@@ -79,6 +79,8 @@ def test_regions_tell_sh_resnet_what_the_signal_cannot(tmp_path):
     for image in (fitted.apply(scan, regions=tmp_path / "labels.nii").image, in_cohort):
         for label, gain in gains.items():
             assert fibres.gain_of(image, scan, labels == label) == pytest.approx(gain, abs=0.02)
+    error = murd.dwi.evaluate(fitted, tmp_path / "dwi.csv", skip="noddi,perceptual", workers=1).metrics["md.error"]
+    assert error["after"] < error["before"] / 2
     with pytest.raises(murd.MurdError, match="a.nii has no regions"):
         fitted.apply(scan)
     with pytest.warns(murd.MurdWarning, match="1 label.* never saw, such as 5"):
