@@ -1,7 +1,7 @@
 """Train a harmonizer on the scans of $MURD_DATA/scans.csv, and put it in zoo/.
 
 python training/harmonizers.py t1w runs/t1w
-python training/harmonizers.py t1w runs/t1w-plain --ablate 21
+python training/harmonizers.py t1w runs/t1w-plain --ablate 22
 
 The same command resumes a run. The recipes of earlier versions are in the history of this file.
 """
