@@ -22,7 +22,6 @@ from murd.scoring import summary
 from murd.scoring.answer import add_answer
 from murd.scoring.biology import add_effects
 from murd.scoring.cache import Cache
-from murd.scoring.covariates import with_usable_covariates
 from murd.scoring.likeness import add_distances
 from murd.scoring.methods import BUILT_IN, Files, Histogram, Method, Model, ModelBySite, Raw, find_outputs
 from murd.scoring.results import Report
@@ -34,6 +33,7 @@ from murd.tables.covariates import Names, listed_names
 from murd.tables.pairs import pairs_across_sites
 from murd.tables.scans import Table, read_table
 from murd.tables.sheet import column_name
+from murd.tables.usable import with_usable_covariates
 from murd.tables.write import write_csv
 
 OUTPUTS = ("report.html", "metrics.json", "per_scan.csv")

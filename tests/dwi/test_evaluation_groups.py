@@ -21,7 +21,14 @@ AGES = (20, 40, 60, 80, 25, 45, 55, 75)
 
 def subjects(ages, sexes):
     rows = [ScanRecord(0, Path(), "", covariates={"age": str(a), "sex": s}) for a, s in zip(ages, sexes, strict=True)]
-    return Subjects.of(rows[:4], rows[4:])
+    return Subjects.of(rows[:4], rows[4:], Path("dwi.csv"))
+
+
+def test_a_code_for_a_missing_value_is_no_age_and_no_sex():
+    with pytest.warns(murd.MurdWarning, match="dwi.csv: these cells of age .* '999'"):
+        found = subjects([*AGES[:7], 999], "FMFMFMF?")
+    np.testing.assert_array_equal(found.ages, [*AGES[:7], np.nan])
+    assert found.two_sexes == ["F", "M"]
 
 
 def by_key(metrics):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -41,10 +42,16 @@ class GroupResults:
 
 
 def measure_groups(
-    fits: Fits, sources: Sequence[ScanRecord], targets: Sequence[ScanRecord], *, permutations: int, pool: Pool
+    fits: Fits,
+    sources: Sequence[ScanRecord],
+    targets: Sequence[ScanRecord],
+    *,
+    table: Path,
+    permutations: int,
+    pool: Pool,
 ) -> GroupResults:
     rows = [*sources, *targets]
-    subjects = Subjects.of(sources, targets)
+    subjects = Subjects.of(sources, targets, table)
     names = fits.protocol.maps
     template = Template.build(rows, fits.protocol, pool)
     cover = template.cover > _COMMON_COVER

@@ -110,7 +110,7 @@ def evaluate(
             add_pairs(report, [source for source, _ in pairs], results)
             report.notes += notes_on_pairs(report, skipped)
         if by_group:
-            found = measure_groups(fits, *groups, permutations=permutations, pool=pool)
+            found = measure_groups(fits, *groups, table=chosen.path, permutations=permutations, pool=pool)
             add_groups(report, found)
             if pairs:
                 report.notes.append("Some subjects are in both groups, so the groups' p-values are only a rough guide.")

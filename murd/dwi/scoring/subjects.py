@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy import stats
@@ -10,7 +11,8 @@ from scipy import stats
 from murd.dwi.scoring.metric import Metric, Metrics, Section, key_of
 from murd.metrics.effects import cohens_d, correlation
 from murd.tables.numbers import likeliest_mark, read_number
-from murd.tables.scans import ScanRecord
+from murd.tables.scans import ScanRecord, Table
+from murd.tables.usable import with_usable_covariates
 
 FEWEST_AGES = 4  # three points nearly always lie close to a line
 AGE_BALANCE = Metric("age.site_p", "Age: Mann–Whitney p between sites", Section.SITE)
@@ -24,8 +26,8 @@ class Subjects:
     sexes: np.ndarray  # empty where unknown
 
     @classmethod
-    def of(cls, sources: Sequence[ScanRecord], targets: Sequence[ScanRecord]) -> "Subjects":
-        rows = [*sources, *targets]
+    def of(cls, sources: Sequence[ScanRecord], targets: Sequence[ScanRecord], table: Path) -> "Subjects":
+        rows = with_usable_covariates(Table(table, (*sources, *targets)), only=("age", "sex"))
         ages = [row.covariates.get("age", "") for row in rows]
         mark = likeliest_mark(ages)
         return cls(

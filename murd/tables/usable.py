@@ -1,6 +1,6 @@
 """Which cells of a table's covariates an evaluation can use."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,12 +13,14 @@ from murd.tables.scans import ScanRecord, Table
 from murd.tables.sheet import first_few
 
 
-def with_usable_covariates(table: Table) -> list[ScanRecord]:
+def with_usable_covariates(table: Table, only: Collection[str] | None = None) -> list[ScanRecord]:
     """The rows without cells that hold no value. One such cell would spoil its covariate for everyone.
 
-    Every column is scored unasked, so a mistyped cell gives a warning here, where a kept one gives an error.
+    Columns are scored unasked, so a mistyped cell gives a warning here, where a kept one gives an error.
+    `only` names the columns that are needed, and drops the others.
     """
-    kept = [{name: text for name, text in row.covariates.items() if not is_missing(text)} for row in table.rows]
+    needed = [{name: text for name, text in row.covariates.items() if not only or name in only} for row in table.rows]
+    kept = [{name: text for name, text in cells.items() if not is_missing(text)} for cells in needed]
     for name in dict.fromkeys(name for cells in kept for name in cells):
         column = {index: cells[name] for index, cells in enumerate(kept) if name in cells}
         if wrong := _no_numbers(name, column):

@@ -4,8 +4,8 @@ import pytest
 
 from murd.errors import collect_warnings
 from murd.scoring.biology import effect_variables
-from murd.scoring.covariates import with_usable_covariates
 from murd.tables.scans import read_table
+from murd.tables.usable import with_usable_covariates
 
 
 def usable(folder, name, cells):
