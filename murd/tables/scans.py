@@ -35,9 +35,14 @@ class ScanRecord:
     bvec: Path | None = None
     grad_dev: Path | None = None  # a diffusion scan's gradient-deviation image
 
+    @property
+    def files(self) -> dict[str, Path]:
+        """The files that the row names, by their column."""
+        return {column: file for column in _FILE_COLUMNS if (file := getattr(self, column))}
+
     def absolute(self) -> "ScanRecord":
         """With paths that hold in any working folder, as workers on other machines need."""
-        files: dict[str, Any] = {c: Path(os.path.abspath(file)) for c in _FILE_COLUMNS if (file := getattr(self, c))}
+        files: dict[str, Any] = {column: Path(os.path.abspath(file)) for column, file in self.files.items()}
         return replace(self, **files)
 
 
@@ -70,7 +75,7 @@ class Table:
         table = self.where("split", split).where("contrast", contrast)
         if len(contrasts := table.values("contrast")) > 1:
             raise MurdError(f"{self.path} mixes the contrasts {', '.join(contrasts)}. Choose one with --contrast.")
-        files = [(row.line, file) for row in table.rows for column in _FILE_COLUMNS if (file := getattr(row, column))]
+        files = [(row.line, file) for row in table.rows for file in row.files.values()]
         if missing := [(line, file) for line, file in files if not os.path.exists(file)]:
             lines = first_few([line for line, _ in missing[1:]])
             others = f" Nor do {len(missing) - 1} more (line {lines})." if lines else ""

@@ -84,7 +84,7 @@ def evaluate(
     sites = fits.site, fits.first.target
     whole = choose_sites(read_table(table), [sites[0]], sites[1])[0]
     chosen = whole.select(split, contrast)
-    inputs = [table, feature_weights, *_files_of(whole)]
+    inputs = [table, feature_weights, *(file for row in whole.rows for file in row.files.values())]
     for name in OUTPUTS if folder is not None else ():
         refuse_overwrite(Path(folder or "", name), inputs)
         import_extra("jinja2")
@@ -146,14 +146,6 @@ def _slow_measures(skipped: Collection[str], weights: PathLike | None) -> SlowMe
         warn(f"The perceptual distance is left out. {error} Go online once, or give --feature-weights.")
         perceptual = None
     return SlowMeasures(noddi=NODDI not in skipped, perceptual=perceptual)
-
-
-def _files_of(table: Table) -> list[Path | None]:
-    return [
-        file
-        for row in table.rows
-        for file in (row.path, row.mask, row.tissues, row.regions, row.bval, row.bvec, row.grad_dev)
-    ]
 
 
 def _one_each(rows: Sequence[ScanRecord]) -> list[ScanRecord]:
