@@ -11,10 +11,11 @@ from murd.dwi.gradients import Gradients
 from murd.dwi.shells import tensor_shells
 from murd.errors import MurdError
 from murd.imaging.read import Scan
+from murd.metrics.tissue import TISSUES
 
 MD_UNIT = 1e-3  # mm²/s
 FREE_WATER = 3.0  # its diffusivity at body temperature, in units of MD_UNIT
-TISSUES = (1, 2, 3)  # the labels of fluid, grey matter and white matter
+TISSUE_LABELS = tuple(TISSUES.values())
 MAP_NAMES = ("FA", "MD", "AD", "RD")
 MOST_ATTENUATION = 1.5  # above 1 is noise, and far above it is a voxel without a b0 signal
 _LEAST_ATTENUATION = 1e-3  # a tensor is fitted to logarithms
@@ -163,10 +164,10 @@ def not_a_signal(name: str) -> MurdError:
 
 
 def tissues_from_maps(maps: dict[str, np.ndarray]) -> np.ndarray:
-    """Per voxel: 1 for fluid, 2 for grey matter and 3 for white. Without FA, all tissue counts as white."""
-    labels = np.full(len(next(iter(maps.values()))), 3)
+    """Each voxel's label among TISSUES. Without FA, all tissue counts as white."""
+    labels = np.full(len(next(iter(maps.values()))), TISSUES["wm"])
     if "FA" in maps:
-        labels[maps["FA"] <= _WHITE_FA] = 2
+        labels[maps["FA"] <= _WHITE_FA] = TISSUES["gm"]
     for name in maps.keys() - {"FA"}:
-        labels[maps[name] > _FLUID_DIFFUSIVITY * np.median(maps[name])] = 1
+        labels[maps[name] > _FLUID_DIFFUSIVITY * np.median(maps[name])] = TISSUES["csf"]
     return labels

@@ -13,7 +13,7 @@ from murd.dwi.gradients import Shell
 from murd.dwi.method import Fitted, RegisteredPair, Request, SignalMethod, Study
 from murd.dwi.protocol import Protocol
 from murd.dwi.reading import read_tissues
-from murd.dwi.scans import MD_UNIT, TISSUES, Diffusion, tissues_from_maps
+from murd.dwi.scans import MD_UNIT, TISSUE_LABELS, Diffusion, tissues_from_maps
 from murd.imaging.read import ImageLike
 
 _TREES = 10  # as in MUSHAC
@@ -34,7 +34,7 @@ class Twrf(SignalMethod):
         rng = np.random.default_rng(study.options.seed)
         per_pair = -(-_SAMPLES // len(study.pairs))
         drawn = [_draw_samples(pair, study.protocol, per_pair, rng) for pair in study.registered_pairs()]
-        by_tissue = {tissue: np.vstack([samples[tissue] for samples in drawn]) for tissue in TISSUES}
+        by_tissue = {tissue: np.vstack([samples[tissue] for samples in drawn]) for tissue in TISSUE_LABELS}
         arrays: dict[str, np.ndarray] = {}
         for tissue, samples in by_tissue.items():
             if len(samples) < _FEWEST_SAMPLES:
@@ -53,7 +53,7 @@ class Twrf(SignalMethod):
         for shell, signal in zip(scan.gradients.shells, scan.attenuation, strict=True):
             features = _Features(scan, shell, signal)
             result = signal.copy()
-            for tissue in TISSUES:
+            for tissue in TISSUE_LABELS:
                 forest = Forest.from_arrays(self.arrays, f"forest{tissue}")
                 voxels = np.flatnonzero(labels == tissue)
                 for start in range(0, len(voxels), _VOXELS_AT_ONCE):
@@ -152,7 +152,7 @@ def tensor_shape(eigenvalues: np.ndarray) -> np.ndarray:
 def _labels(scan: Diffusion, tissues: ImageLike | None) -> np.ndarray:
     """Every voxel needs a forest, so FA and MD decide where the given labels name no tissue."""
     labels = read_tissues(tissues, scan)
-    return np.where(np.isin(labels, TISSUES), labels, tissues_from_maps(scan.maps.values))
+    return np.where(np.isin(labels, TISSUE_LABELS), labels, tissues_from_maps(scan.maps.values))
 
 
 def _draw_samples(
@@ -161,7 +161,7 @@ def _draw_samples(
     """Per tissue, up to `count` samples. Each row is the features and, last, the change to predict."""
     source, target = pair.source, pair.target
     labels = _labels(source, pair.labels("tissues"))
-    parts: dict[int, list[np.ndarray]] = {tissue: [] for tissue in TISSUES}
+    parts: dict[int, list[np.ndarray]] = {tissue: [] for tissue in TISSUE_LABELS}
     for n, order in enumerate(protocol.orders):
         shell = source.gradients.shells[n]
         features = _Features(source, shell, source.attenuation[n])
@@ -171,7 +171,7 @@ def _draw_samples(
             for scan in (source, target)
         )
         change = (after - before) @ harmonics.synthesis_matrix(shell.directions, order)
-        for tissue in TISSUES:
+        for tissue in TISSUE_LABELS:
             voxels = np.flatnonzero(labels == tissue)
             available = len(voxels) * len(shell.volumes)
             chosen = rng.choice(available, min(-(-count // len(protocol.orders)), available), replace=False)

@@ -14,14 +14,14 @@ from murd.dwi.learned.tensor_fit import fa_and_md
 from murd.dwi.learned.volumes import CONTEXT, network_volume
 from murd.dwi.method import Fitted, Request, SignalMethod, Study
 from murd.dwi.reading import read_tissues
-from murd.dwi.scans import TISSUES, Diffusion, Maps, as_signal
+from murd.dwi.scans import TISSUE_LABELS, Diffusion, Maps, as_signal
 from murd.imaging.read import ImageLike
 from murd.learning import losses
 from murd.learning.descent import adam
 from murd.networks.backend import tf
 from murd.networks.base import Tensor
 
-_CONTEXT = CONTEXT + len(TISSUES)
+_CONTEXT = CONTEXT + len(TISSUE_LABELS)
 
 
 class KnownOperator(Learned, SignalMethod):
@@ -69,7 +69,7 @@ class KnownOperator(Learned, SignalMethod):
     def _volume(self, scan: Diffusion, tissues: ImageLike | None, shells: list[tuple[int, tuple]]) -> np.ndarray:
         labels = read_tissues(tissues, scan)
         signals = [signal @ self.shells[n].conversion([shell], self.shells[n].shells) for n, (shell, signal) in shells]
-        return network_volume(scan, np.hstack(signals), labels[:, None] == TISSUES)
+        return network_volume(scan, np.hstack(signals), labels[:, None] == TISSUE_LABELS)
 
 
 class KnownOperatorTask(PairTask):

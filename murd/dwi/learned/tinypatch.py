@@ -13,7 +13,7 @@ from murd.dwi.learned.stencil import STENCIL, stencil
 from murd.dwi.learned.volumes import CONTEXT
 from murd.dwi.method import Study
 from murd.dwi.reading import read_tissues
-from murd.dwi.scans import TISSUES, Diffusion
+from murd.dwi.scans import TISSUE_LABELS, Diffusion
 from murd.errors import MurdError
 from murd.imaging.read import ImageLike
 from murd.learning import losses
@@ -38,7 +38,7 @@ class Tinypatch(ShNetwork):
 
     @property
     def label_values(self) -> np.ndarray:
-        return np.array(TISSUES)
+        return np.array(TISSUE_LABELS)
 
     def labels(self, scan: Diffusion, image: ImageLike | None) -> np.ndarray:
         return read_tissues(image, scan)

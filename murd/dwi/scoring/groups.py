@@ -24,11 +24,11 @@ from murd.dwi.scoring.tracts import Region, Tract, regions_of
 from murd.dwi.template import Arrays, Template
 from murd.errors import warn
 from murd.imaging.listing import some_of
+from murd.metrics.tissue import TISSUES
 from murd.tables.scans import ScanRecord
 
 FEWEST_SCANS = 4  # per site; with three, no permutation can reach p < 0.05 on both sides
 _COMMON_COVER = 0.9  # the share of scans that must have brain in a voxel
-_WHITE_MATTER = 3
 _FA_EDGES = np.linspace(0, 1, 51)  # of a histogram's bins
 
 
@@ -60,7 +60,7 @@ def measure_groups(
     stages = [Stage(BEFORE), *(Stage(AFTER, model) for model in fits.models)]
     channels = list(product(stages, names))
     cases = {channel: np.array([moved[:, n] for moved, _ in found]) for n, channel in enumerate(channels)}
-    white = tissues_from_maps({name: cases[stages[0], name].mean(0) for name in names}) == _WHITE_MATTER
+    white = tissues_from_maps({name: cases[stages[0], name].mean(0) for name in names}) == TISSUES["wm"]
     tested = _volume(white, cover) > 0
     mask = nib.Nifti1Image(tested.astype(np.uint8), template.affine)
     test = partial(site_effect, subjects.is_source, mask, permutations)

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
 
 from murd.dwi.gradients import Shell
+from murd.dwi.scans import FREE_WATER, MD_UNIT
 from murd.dwi.shells import ENOUGH_WEIGHTING
 
 # The model's fixed diffusivities for the living brain, in mm²/s.
 _ALONG_NEURITES = 1.7e-3
-_FREE_WATER = 3.0e-3
+_FREE_WATER = FREE_WATER * MD_UNIT
 _LEVELS = 257  # of ODI and of NDI: steps of 0.004, well below the difference between two scans of one person
 _ODI = np.linspace(0.01, 1, _LEVELS)  # at 0, Watson's concentration would be infinite
 _NDI = np.linspace(0, 1, _LEVELS)

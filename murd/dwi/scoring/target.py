@@ -23,12 +23,12 @@ from murd.dwi.scoring.noddi import Noddi, allows_noddi, fit_noddi
 from murd.dwi.shells import SAME_SHELL
 from murd.imaging.grid import bounding_box
 from murd.metrics.perceptual import PerceptualDistance
+from murd.metrics.tissue import TISSUES
 from murd.tables.scans import ScanRecord
 
 Values = dict[str, np.ndarray]  # by measure, a value for each voxel
 FIBRE_FA = 0.3  # below this, a tensor's main direction is mostly noise
-_FLUID = 1
-_TISSUES = {_FLUID: "CSF", 2: "GM", 3: "WM"}
+_TISSUE_NAMES = {label: name.upper() for name, label in TISSUES.items()}
 # These samples bound the time that the slow measures take, however large the scan.
 _MOST_NODDI_VOXELS = 10_000
 _PERCEPTUAL_SLICES = 4
@@ -155,7 +155,7 @@ class Target:
     @cached_property
     def _noddi(self) -> tuple[np.ndarray, Noddi]:
         """Which of the target's rows NODDI is fitted to, and its fit. Fluid has no neurites to describe."""
-        tissue = np.flatnonzero(tissues_from_maps(self.scan.maps.values) != _FLUID)
+        tissue = np.flatnonzero(tissues_from_maps(self.scan.maps.values) != TISSUES["csf"])
         sample = np.zeros(np.count_nonzero(self.scan.mask), bool)
         sample[np.random.default_rng(0).permutation(tissue)[:_MOST_NODDI_VOXELS]] = True
         return sample, _noddi_of(as_signal(self.scan), sample)
@@ -165,7 +165,7 @@ def _regions(scan: Diffusion | Maps, row: ScanRecord) -> dict[str, np.ndarray]:
     """The rows of each label of the table's regions or, failing that, of each tissue."""
     given = row.regions or row.tissues
     labels = (tissues_from_maps(scan.maps.values) if given is None else read_labels(given, scan)).astype(int)
-    names = {} if row.regions else _TISSUES
+    names = {} if row.regions else _TISSUE_NAMES
     return {names.get(label, region_name(label)): labels == label for label in np.unique(labels) if label}
 
 
