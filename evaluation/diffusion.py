@@ -11,7 +11,6 @@ import argparse
 import csv
 import json
 import os
-import re
 import time
 import warnings
 from dataclasses import dataclass, replace
@@ -21,7 +20,7 @@ from typing import Any
 
 import numpy as np
 from dwi_cohort import AGE_EFFECT, REPORTED_SEED, SOURCES, TARGET, TUNING_SEED, write_cohort
-from shared import ROOT, RUNS, publish_table
+from shared import RUNS, publish_table, published_rows
 
 import murd
 from murd.dwi.catalogue import LEARNED, METHODS, find_method
@@ -151,13 +150,6 @@ def cells_of(run: Run, stage: str) -> list[str]:
     return [*run.errors(stage), "–" if turn is None else f"{turn:.1f}", run.worst_effect(stage)]
 
 
-def published_rows(name: str) -> dict[str, list[str]]:
-    """The cells that the page has now, by the row's title."""
-    (table,) = re.findall(rf"<!-- table {name} .*?<!-- end -->", (ROOT / PAGE).read_text(), re.S)
-    rows = [line.strip("| ").split(" | ") for line in table.splitlines() if line.startswith("| ")]
-    return {title: cells for title, *cells in rows}
-
-
 def table_of(data: str, home: Path, names: list[str], kept: dict[str, list[str]]) -> list[list[str]]:
     """The runs of these names are measured, or all if there are none. Other rows come from `kept`."""
     errors = ["FA error, %", "MD error, %"]
@@ -197,7 +189,7 @@ def main() -> None:
         if given.tune:
             print(*table_of(data, home, names, {}), sep="\n")
         else:
-            publish_table(PAGE, table, table_of(data, home, names, published_rows(table)), [])
+            publish_table(PAGE, table, table_of(data, home, names, published_rows(PAGE, table)), [])
 
 
 if __name__ == "__main__":

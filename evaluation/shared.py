@@ -41,11 +41,22 @@ def publish_table(page: str, name: str, rows: Sequence[Sequence[object]], models
     table = "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
     stamps = " ".join(f"{model}={weights_stamp(model)}" for model in models)
     block = f"<!-- table {name} {stamps} -->\n{table}\n<!-- end -->"
-    text, found = re.subn(rf"<!-- table {name} .*?<!-- end -->", lambda _: block, (ROOT / page).read_text(), flags=re.S)
+    text, found = _table_pattern(name).subn(lambda _: block, (ROOT / page).read_text())
     print(table)
     if found != 1:
         raise SystemExit(f"{page} must have one marker for the table {name}.")
     write_bytes(ROOT / page, text.encode())
+
+
+def published_rows(page: str, name: str) -> dict[str, list[str]]:
+    """The cells that a page has now in its table `name`, by the row's title."""
+    (table,) = _table_pattern(name).findall((ROOT / page).read_text())
+    rows = [line.strip("| ").split(" | ") for line in table.splitlines() if line.startswith("| ")]
+    return {title: cells for title, *cells in rows}
+
+
+def _table_pattern(name: str) -> re.Pattern[str]:
+    return re.compile(rf"<!-- table {name} .*?<!-- end -->", re.S)
 
 
 def weights_stamp(model: str) -> str:

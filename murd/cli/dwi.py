@@ -7,6 +7,7 @@ from typing import Any
 
 import murd
 from murd._utils.files import real_path
+from murd.cli.arguments import flag_of
 from murd.cli.studies import print_summary
 from murd.errors import MurdError
 
@@ -185,7 +186,7 @@ def _is_cohort(scan: str, out: str) -> bool:
 def _refuse(flags: Mapping[str, object], reason: str) -> None:
     for flag, value in flags.items():
         if value is not None:
-            raise MurdError(f"--{flag.replace('_', '-')} {reason}")
+            raise MurdError(f"{flag_of(flag)} {reason}")
 
 
 def _covariates(text: str | None) -> dict[str, str]:

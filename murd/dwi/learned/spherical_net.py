@@ -7,7 +7,6 @@ import numpy as np
 
 from murd.dwi import harmonics
 from murd.dwi.gradients import hemisphere
-from murd.dwi.learned.settings import ContextSettings
 from murd.dwi.learned.sh_networks import ShResNet
 from murd.networks.backend import keras
 from murd.networks.base import Tensor
@@ -20,11 +19,6 @@ _SAMPLED_DIRECTIONS = 60  # four times the coefficients of order 4
 
 
 class SphericalNet(ShResNet):
-    presets = (
-        ContextSettings(architecture="compact", width=24, patch=8, batch=6, learning_rate=6e-3),
-        ContextSettings(architecture="paper", width=128, patch=32, batch=1, learning_rate=1e-4),
-    )
-
     def residual(self, standard: Tensor, known: Tensor) -> Tensor:
         combined = [max(self.orders)] * _COMBINATIONS[self.settings.architecture]
         x = LocalSphericalConvolution(self.orders, combined, "glorot_uniform", name="separate")(standard)

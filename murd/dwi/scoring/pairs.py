@@ -6,11 +6,9 @@ from murd.dwi.registration import Revisit
 from murd.dwi.scans import Diffusion, Maps
 from murd.dwi.scoring.fits import Fits
 from murd.dwi.scoring.measures import angle, sharpness
-from murd.dwi.scoring.metric import AFTER, BEFORE, ERROR, RESCAN, Metric, Metrics, Section, Stage
+from murd.dwi.scoring.metric import AFTER, BEFORE, RESCAN, Metric, Metrics, Section, Stage
 from murd.dwi.scoring.target import FIBRE_FA, SlowMeasures, Target
 from murd.tables.scans import ScanRecord
-
-__all__ = ["ERROR", "SHARPNESS", "TURN", "measure_pair"]
 
 SHARPNESS = "Sharpness over the target's"
 TURN = "Fibre turn by the method, degrees"

@@ -6,6 +6,7 @@ import numpy as np
 
 from murd.imaging.grid import smooth
 from murd.inference.signature import OFFSETS, REACH, Signature
+from murd.inference.site_curve import Curve
 from murd.learning.structural.cohort import PreparedScan
 
 _MOST_PAIRS = 12  # a few dozen numbers need no more
@@ -46,7 +47,7 @@ def _fit(scans: Sequence[PreparedScan]) -> Signature:
     taps = np.zeros(len(OFFSETS))
     for _ in range(_ROUNDS):
         knots = _matching_knots(middle + differences @ taps, end[:, 0])
-        untoned = Signature(taps, knots[::-1]).curve.apply(end.T).T
+        untoned = Curve(*map(tuple, knots[::-1])).apply(end.T).T
         forward = _least_squares(differences, untoned[:, 0] - middle)
         backward = _least_squares(_second_differences(untoned), middle - untoned[:, 0])
         taps = _unsoftened(forward, backward)
