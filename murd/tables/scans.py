@@ -1,5 +1,6 @@
 """A table of scans: one row each, with a path, a site and whatever else is known."""
 
+import difflib
 import os
 import unicodedata
 from collections.abc import Sequence
@@ -9,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from murd._utils.files import PathLike, real_path
-from murd.errors import MurdError
+from murd.errors import MurdError, warn
 from murd.tables.cells import MISSING, Sheet, column_name, read_sheet
 from murd.tables.sheet import first_few
 from murd.tables.write import unguard, write_csv
 
 _FILE_COLUMNS = ("path", "mask", "tissues", "regions", "bval", "bvec", "grad_dev")
 _TEXT_COLUMNS = ("site", "subject", "session", "split", "contrast")
+_LIKE_A_TYPO = 0.75  # difflib rates "trian" and "training" above this against "train", and "travel" below
 
 
 @dataclass(frozen=True)
@@ -70,8 +72,9 @@ class Table:
         self, split: str | None = None, contrast: str | None = None, default_split: str | None = None
     ) -> "Table":
         """The rows to work on. They have one contrast, and all their files exist."""
-        if split is None and self.values("split"):
+        if split is None and default_split and self.values("split"):
             split = default_split
+            self._warn_of_mistyped_splits(split)
         table = self.where("split", split).where("contrast", contrast)
         if len(contrasts := table.values("contrast")) > 1:
             raise MurdError(f"{self.path} mixes the contrasts {', '.join(contrasts)}. Choose one with --contrast.")
@@ -84,6 +87,13 @@ class Table:
                 "Paths are relative to the table."
             )
         return table
+
+    def _warn_of_mistyped_splits(self, wanted: str) -> None:
+        """Nobody asked for this split, so a row that was meant to be in it would be lost in silence."""
+        alike = difflib.get_close_matches(wanted, self.values("split"), len(self.rows), _LIKE_A_TYPO)
+        if doubtful := [row for row in self.rows if row.split != wanted and row.split in (*alike, "")]:
+            shown = first_few([f"{row.split!r} on line {row.line}" for row in doubtful])
+            warn(f"{self.path}: only rows with the split {wanted!r} are used, and not those with {shown}.")
 
 
 def read_table(path: PathLike, site: str = "site") -> Table:

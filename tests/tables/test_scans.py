@@ -66,6 +66,13 @@ def test_the_default_split_applies_only_to_tables_with_splits(tmp_path):
     assert split.select("test,train", default_split="train").values("site") == ["a", "b"]
 
 
+@pytest.mark.parametrize("cell", ["trian", "training", ""])
+def test_a_row_that_just_misses_the_default_split_is_named(tmp_path, cell):
+    split = table(tmp_path, f"path,site,split\né.nii,a,train\nb.nii,b,{cell}\nb.nii,c,travel\n")
+    with pytest.warns(MurdWarning, match=f"not those with '{cell}' on line 3\\.$"):
+        assert split.select(default_split="train").values("site") == ["a"]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
