@@ -7,6 +7,8 @@ from typing import Any
 from murd._utils.checks import check_number, check_whole
 from murd._utils.config import ConfigLike, check_names, read_configuration
 from murd.errors import MurdError
+from murd.store.architectures import PIPELINES
+from murd.store.folder import FIRST_PIPELINE
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,11 @@ class Config:
     averaging: float = 0.995
     content_noise: float = 0.0
     weights: LossWeights = field(default_factory=LossWeights)
+
+    @property
+    def anchored(self) -> bool:
+        """Whether its scans go through pipeline 2, which anchors their tone to known tissues."""
+        return PIPELINES[self.architecture] != FIRST_PIPELINE
 
 
 _PAPER_WEIGHTS = LossWeights(

@@ -64,4 +64,4 @@ class AnchoredSampler(Sampler):
 
 
 def sampler_for(scans: Sequence[PreparedScan], sites: Sequence[str], config: Config, seed: int) -> Sampler:
-    return (AnchoredSampler if config.architecture == "anchored" else Sampler)(scans, sites, config, seed)
+    return (AnchoredSampler if config.anchored else Sampler)(scans, sites, config, seed)

@@ -126,9 +126,8 @@ class Cohort:
         progress: bool,
         correct: Correct | None = None,
     ) -> "Cohort":
-        anchored = config.architecture == "anchored"
-        correct = correct or (anchored_correction if anchored else first_correction).correct_scan
-        visits = prepare_scans(entries, config.voxel_mm, scratch, progress, correct, anchored)
+        correct = correct or (anchored_correction if config.anchored else first_correction).correct_scan
+        visits = prepare_scans(entries, config.voxel_mm, scratch, progress, correct, config.anchored)
         if config.weights.travelling:
             visits = link_travellers(visits, scratch, progress)
         return cls(sorted({entry.site for entry in entries}), *hold_out(visits, seed))
