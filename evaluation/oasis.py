@@ -14,36 +14,44 @@ from murd.harmonizer import pipeline_of
 from murd.inference.preprocess import WHITE_MATTER, Corrected
 from murd.inference.v1.correction import read_corrected
 from murd.report.pictures import brightest
-from murd.scoring.scans import Measurements, describe
+from murd.scoring.alignment import common_mask, masked_alike
+from murd.scoring.scans import describe
 from murd.scoring.summary import LOOKS
 from murd.tables.scans import ScanRecord
 
 Way = tuple[murd.Harmonizer, murd.Style]
 
 
-def measured(brain: np.ndarray, corrected: Corrected, extractor: metrics.features.Extractor) -> Measurements:
+def measured(brain: np.ndarray, corrected: Corrected) -> tuple[dict[str, float], np.ndarray]:
+    """A brain's scores and its aligned slices."""
     brain = brain[corrected.box]
     mask = corrected.mask[corrected.box]
     spacing = corrected.scan.spacing
     version = describe(brain, metrics.segment(brain, mask, spacing), spacing, RUNS / "scratch.npz")
-    version.features = extractor(np.clip(np.load(version.file)["slices"] / brightest(-1), 0, 1))
-    return version
+    with np.load(version.file) as stored:
+        return version.scores, stored["slices"]
 
 
 def likeness(ways: Mapping[str, Way], sources: Sequence[Corrected], site: str) -> list[list[str]]:
     """How close each way brings `sources` to the bias-corrected test scans of `site`."""
+    real = [measured(c.data, c) for c in opened(scans(lambda row: row.site == site and row.split == "test"))]
+    results = {"Bias correction only": [measured(c.data, c) for c in sources]}
+    mask, _ = common_mask([slices > 0 for _, slices in real + results["Bias correction only"]])
+    for name, (model, style) in ways.items():
+        results[name] = [measured(pipeline_of(model).translate(c, style), c) for c in sources]
+
     extractor = metrics.feature_extractor()
-    real = [measured(c.data, c, extractor) for c in opened(scans(lambda row: row.site == site and row.split == "test"))]
+
+    def features(group: Sequence[tuple[dict[str, float], np.ndarray]]) -> np.ndarray:
+        return np.concatenate([extractor(masked_alike(slices, mask, brightest(-1))) for _, slices in group])
+
+    means = {look: np.mean([scores[look] for scores, _ in real]) for look in LOOKS}
+    of_site = features(real)
+    people = np.repeat(np.arange(len(real) + len(sources)), len(of_site) // len(real))
     rows = [[f"Towards {site}", "Contrast gap, %", "Sharpness gap, %", "Noise gap, %", f"KID ({extractor.name})"]]
-    for name, way in {"Bias correction only": None, **ways}.items():
-        versions = [
-            measured(pipeline_of(way[0]).translate(c, way[1]) if way else c.data, c, extractor) for c in sources
-        ]
-        means = {look: np.mean([version.scores[look] for version in real]) for look in LOOKS}
-        gaps = [100 * np.mean([abs(v.scores[look] / means[look] - 1) for v in versions]) for look in LOOKS]
-        a, b = (np.concatenate([version.features for version in group]) for group in (versions, real))
-        people = np.arange(len(a) + len(b)) // len(real[0].features)
-        kid = metrics.kid(a, b, groups=(people[: len(a)], people[len(a) :]))
+    for name, group in results.items():
+        gaps = [100 * np.mean([abs(scores[look] / means[look] - 1) for scores, _ in group]) for look in LOOKS]
+        kid = metrics.kid(of_site, features(group), groups=(people[: len(of_site)], people[len(of_site) :]))
         rows.append([name, *(f"{gap:.1f}" for gap in gaps), f"{kid:.4f}"])
     return rows
 

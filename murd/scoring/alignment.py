@@ -67,6 +67,11 @@ def common_mask(covered: Sequence[np.ndarray]) -> tuple[np.ndarray, list[bool]]:
     return ndimage.binary_erosion(common, within_slices, _RIM_MM), whole
 
 
+def masked_alike(slices: np.ndarray, mask: np.ndarray, brightest: float) -> np.ndarray:
+    """The aligned slices that the common mask reaches, within it and between 0 and 1, as an extractor takes them."""
+    return np.clip((slices * mask)[mask.any((1, 2))] / brightest, 0, 1)
+
+
 @functools.cache
 def _template_labels() -> np.ndarray:
     template = read_scan(TEMPLATE).data

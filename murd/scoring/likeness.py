@@ -14,7 +14,7 @@ from murd.errors import collect_warnings
 from murd.imaging.listing import some_of
 from murd.metrics.features import WeightsUnavailable, feature_extractor
 from murd.report.pictures import brightest
-from murd.scoring.alignment import common_mask
+from murd.scoring.alignment import common_mask, masked_alike
 from murd.scoring.distances import FEWEST_FOR_HALVES, Features, compare_methods, same_site
 from murd.scoring.results import Report
 from murd.scoring.scans import REAL, Plan
@@ -46,7 +46,7 @@ def add_distances(
 
     def features_of(group: Sequence[ScoredScan], method: str) -> Features:
         values = [
-            extract(np.clip((_slices(scan, method) * mask)[mask.any((1, 2))] / brightest(plan.fluid_sign), 0, 1))
+            extract(masked_alike(_slices(scan, method), mask, brightest(plan.fluid_sign)))
             for scan in track(group, f"Extracting features: {method}", progress)
         ]
         return Features(np.array(values), [scan.subject for scan in group])
