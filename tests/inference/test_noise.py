@@ -1,5 +1,8 @@
 """`noise="match"` adds the target's noise, seeded."""
 
+from dataclasses import replace
+
+import nibabel as nib
 import numpy as np
 import phantoms
 import pytest
@@ -7,6 +10,8 @@ from phantoms import voxels
 from scipy import ndimage
 
 import murd
+from murd.harmonizer import pipeline_of
+from murd.store.folder import SITE_STYLES
 
 DEEP = ndimage.binary_erosion(phantoms.tissue_labels() == phantoms.WHITE, iterations=3)
 CLEAN = phantoms.brain(noise=0.01)
@@ -32,6 +37,19 @@ def test_the_noise_repeats_under_a_seed_and_differs_between_scans(model):
     np.testing.assert_array_equal(added(CLEAN, 1), added(CLEAN, 1))
     for other in (added(CLEAN, 2), added(phantoms.brain(noise=0.011), 1)):
         assert abs(np.corrcoef(added(CLEAN, 1), other)[0, 1]) < 0.1
+
+
+def test_a_model_that_knows_flat_white_matter_draws_no_ripples_into_it(model, real_scans):
+    scan = nib.load(next(row.path for row in real_scans if (row.site, row.split) == ("siemens-1.5t", "finetune")))
+    ceiling = np.percentile(voxels(scan)[voxels(scan) > 0], 75)
+    flat = nib.Nifti1Image(np.minimum(voxels(scan), ceiling), scan.affine)
+    # With that scan's style as one of its sites, the network is used, as after fine-tuning on such scans.
+    pipeline = pipeline_of(model)
+    sites = pipeline.stored.weights[SITE_STYLES].copy()
+    sites[0] = pipeline.scan_style(flat)[0].vector
+    knowing = murd.Harmonizer(replace(pipeline.stored, weights=pipeline.stored.weights | {SITE_STYLES: sites}))
+    result = knowing.harmonize(flat, to="philips-3t")
+    assert phantoms.edge_agreement(flat, result, ndimage.binary_erosion(voxels(scan) > 0, iterations=3)) > 0.96
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from murd.inference.tissue_network import TISSUE_MODEL
 from murd.inference.v2.correction import correct_scan
 from murd.inference.v2.description import describe_scan
 from murd.inference.v2.limits import Limits
-from murd.inference.v2.request import within_reach, without_added_noise
+from murd.inference.v2.request import within_reach, without_added_noise, without_ripples
 from murd.inference.v2.tone import ToneCurve, cortex_level
 from murd.store.folder import SITE_STYLES, StoredModel
 
@@ -40,7 +40,7 @@ class AnchoredEngine(Engine):
         own = self.measure(corrected)
         limits = self._limits()
         known, style = limits.clip(own), limits.clip(own + (end - start))
-        request = limits.clip(without_added_noise(known, style))
+        known, request = without_ripples(known, limits.clip(without_added_noise(known, style)))
         change = self.network_change(prepared.stack, known, request)
         if noise:
             change += missing_noise(prepared.stack, change, _appearance(style), self.fluid_sign, noise)

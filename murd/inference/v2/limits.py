@@ -19,6 +19,7 @@ _TEXTURE_LIMITS = {
     "noise_across_slices": (-4.0, 4.0, "noise across slices"),
     "noise_along_rows": (-4.0, 4.0, "noise in one direction"),
 }
+LOWEST_TRAINED = {name: lowest for name, (lowest, *_) in _TEXTURE_LIMITS.items()}
 _NAMES = ["contrast of grey and white matter", "level of fluid", *(name for *_, name in _TEXTURE_LIMITS.values())]
 _AROUND_A_SITE = 1.0  # a model also knows what lies this close to one of its own sites
 # A style this far beyond a limit is taken as if it lay on it. The curves are harmless at any level, so only
