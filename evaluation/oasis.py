@@ -32,13 +32,15 @@ def measured(brain: np.ndarray, corrected: Corrected) -> tuple[dict[str, float],
         return version.scores, stored["slices"]
 
 
-def likeness(ways: Mapping[str, Way], sources: Sequence[Corrected], site: str) -> list[list[str]]:
+def likeness(ways: Mapping[str, Way], sources: Sequence[ScanRecord], site: str) -> list[list[str]]:
     """How close each way brings `sources` to the bias-corrected test scans of `site`."""
     real = [measured(c.data, c) for c in opened(scans(lambda row: row.site == site and row.split == "test"))]
-    results = {"Bias correction only": [measured(c.data, c) for c in sources]}
+    results = {"Bias correction only": [measured(c.data, c) for c in opened(sources)]}
     mask, _ = common_mask([slices > 0 for _, slices in real + results["Bias correction only"]])
     for name, (model, style) in ways.items():
-        results[name] = [measured(pipeline_of(model).translate(c, style), c) for c in sources]
+        pipeline = pipeline_of(model)
+        inspected = (pipeline.inspect(row.path, row.mask) for row in sources)
+        results[name] = [measured(pipeline.translate(c, style), c) for c in inspected]
 
     extractor = metrics.feature_extractor()
 
@@ -60,28 +62,31 @@ def opened(rows: Sequence[ScanRecord]) -> list[Corrected]:
     return [read_corrected(row.path, row.mask) for row in rows]
 
 
-def every_other_test_scan(sites: Sequence[str]) -> list[Corrected]:
-    return opened([row for site in sites for row in scans(lambda r: r.split == "test") if row.site == site][::2])
+def every_other_test_scan(sites: Sequence[str]) -> list[ScanRecord]:
+    return [row for site in sites for row in scans(lambda r: r.split == "test") if row.site == site][::2]
 
 
 def main() -> None:
     parent = murd.load("t1w@1")
     tuned = murd.load("t1w-oasis")
+    newest = murd.load("t1w@2")
     sources = every_other_test_scan(SITES)
     guides = [row.path for row in scans(lambda row: row.split == "finetune")]
     ways = {
         "t1w@1, guided by one scan": (parent, parent.style(reference=guides[0])),
         "t1w@1, guided by all five": (parent, parent.style(reference=guides)),
         "t1w-oasis": (tuned, tuned.style("siemens-1.5t")),
+        "t1w@2, guided by all five": (newest, newest.style(reference=guides)),
     }
     card = "model_cards/t1w-oasis.md"
     models = ["t1w@1", "t1w-oasis"]
-    publish_table(card, "likeness", likeness(ways, sources, "siemens-1.5t"), models)
+    publish_table(card, "likeness", likeness(ways, sources, "siemens-1.5t"), [*models, "t1w@2"])
+    corrected = opened(sources)
     rows = [["Old site", "Mean change, % of white matter", "Worst scan"]]
     for site in SITES:
         moved = [
             np.abs(np.subtract(*(pipeline_of(m).translate(c, m.style(site)) for m in (tuned, parent))))[c.mask].mean()
-            for c in sources
+            for c in corrected
         ]
         rows.append([site, *(f"{100 * value / WHITE_MATTER:.2f}" for value in (np.mean(moved), max(moved)))])
     publish_table(card, "drift", rows, models)
