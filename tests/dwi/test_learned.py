@@ -7,11 +7,12 @@ from scipy import ndimage
 import murd
 from murd.dwi.catalogue import LEARNED, find_method
 from murd.dwi.learned.cyclic import is_supervised
+from murd.dwi.learned.slicewise import SliceConv, SliceConvTranspose
 from murd.dwi.learned.tensor_fit import fa_and_md
 from murd.dwi.learned.volumes import in_tiles
 from murd.dwi.method import Fitted
 from murd.dwi.protocol import Protocol
-from murd.networks.backend import tf
+from murd.networks.backend import keras, tf
 
 BVALS, DIRECTIONS = fibres.table()
 PROTOCOL = Protocol(["FA"], [4.0] * 3, [1000.0], [4], BVALS.tolist(), DIRECTIONS.tolist())
@@ -52,6 +53,21 @@ def test_compact_networks_start_as_the_identity_and_paper_networks_run(method):
             result = network(volume).numpy()
             assert result.shape == volume[..., :channels].shape and np.isfinite(result).all()
             assert not settings.compact or np.allclose(result, volume[..., :channels], atol=1e-5)
+
+
+@pytest.mark.parametrize("across", [0, 1, 2, None])
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [(SliceConv, keras.layers.Conv3D), (SliceConvTranspose, keras.layers.Conv3DTranspose)]
+)
+def test_a_convolution_by_slices_is_the_3d_one_with_the_same_weights(ours, theirs, across):
+    volumes = np.random.default_rng(0).normal(size=(2, 5, 6, 8, 3)).astype(np.float32)
+    size, stride = ([1 if axis == across else n for axis in range(3)] for n in (3, 2))
+    expected = theirs(4, size, stride, "same", bias_initializer="random_normal")
+    layer = ours(4, 3, 2, across)
+    for one in (expected, layer):
+        one.build(volumes.shape)
+    layer.set_weights(expected.get_weights())
+    np.testing.assert_allclose(layer(volumes), expected(volumes), atol=1e-5)
 
 
 @pytest.mark.slow

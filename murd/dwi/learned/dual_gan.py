@@ -8,12 +8,13 @@ import numpy as np
 from murd.dwi.learned.base import Learned, Losses, Networks, PatchTask, brain_weights, with_signal
 from murd.dwi.learned.patches import draw_patches, patch_shape, store_singles
 from murd.dwi.learned.settings import PLANES, Settings
+from murd.dwi.learned.slicewise import SliceConv, SliceConvTranspose
 from murd.dwi.learned.volumes import CONTEXT, network_volume
 from murd.dwi.method import MapMethod, Request, Study
 from murd.dwi.scans import Diffusion, Maps
 from murd.learning import losses
 from murd.networks.backend import keras, tf
-from murd.networks.base import Tensor, convolve, leaky
+from murd.networks.base import Tensor, leaky
 
 layers = keras.layers
 ops = keras.ops
@@ -21,6 +22,7 @@ _RECONSTRUCTION = 20.0  # the weight of that loss, against the adversarial one
 # The critic's slope, and the weight on it. At 1 it pushes as hard near the goal as far off, and a brief run overshoots.
 _PENALTIES = {"compact": (0.0, 2.0), "paper": (1.0, 10.0)}
 _MAGNIFIED = {"FA": 1.3, "MD": 3.5, "AD": 3.5, "RD": 3.5}  # for the compact critic; scanners differ less in MD
+_KERNELS = {"compact": 3, "paper": 5}
 _LEVELS = {"compact": 2, "paper": 4}
 
 
@@ -46,37 +48,26 @@ class DualGan(Learned, MapMethod):
         }
 
 
-def _extent(settings: Settings, size: int) -> tuple[int, ...]:
-    """A kernel or stride that stays within the slices of the chosen plane."""
-    return tuple(1 if axis == PLANES[settings.plane] else size for axis in range(3))
-
-
 def _unet(settings: Settings, bounded: bool) -> Any:
     """It starts as the identity. MD gets an offset, as from a gain on the signal; FA a gain on its odds."""
     volume = keras.Input((None, None, None, 1 + CONTEXT))
     values = volume[..., :1]
     mask = volume[..., 1:2]
-    kernel = _extent(settings, 3 if settings.compact else 5)
-    stride = _extent(settings, 2)
+    kernel = _KERNELS[settings.architecture]
+    across = PLANES[settings.plane]
 
     def finish(x: Tensor, name: str) -> Tensor:
         return leaky(x) if settings.compact else layers.BatchNormalization(name=f"{name}_norm")(leaky(x))
 
     skips = [volume if settings.compact else values]
     for level in range(_LEVELS[settings.architecture]):
-        skips.append(
-            finish(convolve(skips[-1], settings.width * 2**level, f"down{level}", kernel, stride), f"down{level}")
-        )
+        down = SliceConv(settings.width * 2**level, kernel, 2, across, name=f"down{level}")
+        skips.append(finish(down(skips[-1]), f"down{level}"))
     x = skips.pop()
     for level in reversed(range(len(skips))):
         # A kernel as wide as the stride leaves no chequered pattern after brief training.
-        up = layers.Conv3DTranspose(
-            settings.width * 2 ** max(level - 1, 0),
-            stride if settings.compact else kernel,
-            stride,
-            "same",
-            name=f"up{level}",
-        )
+        size = 2 if settings.compact else kernel
+        up = SliceConvTranspose(settings.width * 2 ** max(level - 1, 0), size, 2, across, name=f"up{level}")
         x = ops.concatenate([finish(up(x), f"up{level}"), skips[level]], -1)
     change = ops.tanh(0.2 * layers.Dense(1, kernel_initializer="zeros", name="change")(x))
     if not bounded:
@@ -89,19 +80,11 @@ def _critic(settings: Settings) -> Any:
     """Markovian: it scores small patches, and the scores are averaged."""
     volume = keras.Input((None, None, None, 1 + CONTEXT))
     x = volume if settings.compact else volume[..., :1]
-    kernel = _extent(settings, 3 if settings.compact else 5)
+    across = PLANES[settings.plane]
     for level, stride in enumerate((1, 2) if settings.compact else (2, 2, 1)):
-        size = 1 if settings.compact and not level else kernel
-        x = leaky(
-            convolve(
-                x,
-                settings.width * (2 if settings.compact else 2**level),
-                f"conv{level}",
-                size,
-                _extent(settings, stride),
-                "he_normal",
-            )
-        )
+        size = 1 if settings.compact and not level else _KERNELS[settings.architecture]
+        width = settings.width * (2 if settings.compact else 2**level)
+        x = leaky(SliceConv(width, size, stride, across, kernel_initializer="he_normal", name=f"conv{level}")(x))
     return keras.Model(volume, ops.mean(layers.Dense(1, name="score")(x), (1, 2, 3, 4)))
 
 
