@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from murd.imaging.grid import axis_matrix, gaussian
+from murd.imaging.grid import blur_matrix
 from murd.imaging.slices import Stack
 
 # Each measure with its typical value and its typical difference between scanners.
@@ -121,7 +121,7 @@ def measure(slabs: Any, core: Any, fluid_sign: int, ops: Any = np) -> Any:
 
 
 def _blur(images: Any, sigma: float, ops: Any) -> Any:
-    rows, columns = (axis_matrix(n, np.arange(n), gaussian, sigma) for n in images.shape[-2:])
+    rows, columns = (blur_matrix(n, sigma) for n in images.shape[-2:])
     return ops.matmul(rows, ops.matmul(images, columns.T))
 
 

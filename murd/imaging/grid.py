@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 Box = tuple[slice, ...]
 Kernel = Callable[[np.ndarray], np.ndarray]
 _ROWS_AT_ONCE = 32
+_BLURS_KEPT = 32  # one scan asks for the same few again and again
+_LINES_AT_ONCE = 512  # along the last axis; so many stay in the cache while all bands pass over them
 
 
 def lanczos(distance: np.ndarray) -> np.ndarray:
@@ -43,23 +46,40 @@ def _apply_banded(volume: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarr
     # Working in blocks skips the zeros, so the cost grows with the voxel count alone.
     before, after = volume.shape[:axis], volume.shape[axis + 1 :]
     flat = volume.reshape(int(np.prod(before)), volume.shape[axis], -1)
-    result = np.zeros((flat.shape[0], len(matrix), flat.shape[2]), np.float32)
+    result = np.empty((flat.shape[0], len(matrix), flat.shape[2]), np.float32)
+    bands = _bands(matrix)
+    if after:
+        for rows, band in bands:
+            np.matmul(matrix[rows, band], flat[:, band], out=result[:, rows])
+    else:
+        for start in range(0, len(flat), _LINES_AT_ONCE):
+            lines = slice(start, start + _LINES_AT_ONCE)
+            for rows, band in bands:
+                np.matmul(flat[lines, band, 0], matrix[rows, band].T, out=result[lines, rows, 0])
+    return result.reshape(*before, len(matrix), *after)
+
+
+def _bands(matrix: np.ndarray) -> list[tuple[slice, slice]]:
+    """Each block of rows, with the columns that it uses."""
+    bands = []
     for start in range(0, len(matrix), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         used = np.flatnonzero(matrix[rows].any(0))
-        if len(used):
-            band = slice(used[0], used[-1] + 1)
-            if after:
-                np.matmul(matrix[rows, band], flat[:, band], out=result[:, rows])
-            else:
-                np.matmul(flat[:, band, 0], matrix[rows, band].T, out=result[:, rows, 0])
-    return result.reshape(*before, len(matrix), *after)
+        bands.append((rows, slice(used[0], used[-1] + 1) if len(used) else slice(0)))
+    return bands
 
 
 def smooth(volume: np.ndarray, sigmas: Sequence[float] | np.ndarray) -> np.ndarray:
     """A Gaussian blur, with one standard deviation per axis, in voxels."""
     sizes = zip(volume.shape, sigmas, strict=True)
-    return apply_matrices(volume, [axis_matrix(n, np.arange(n), gaussian, s) if s > 0.25 else None for n, s in sizes])
+    return apply_matrices(volume, [blur_matrix(n, s) if s > 0.25 else None for n, s in sizes])
+
+
+@lru_cache(_BLURS_KEPT, typed=True)
+def blur_matrix(size: int, sigma: float) -> np.ndarray:
+    matrix = axis_matrix(size, np.arange(size), gaussian, sigma)
+    matrix.flags.writeable = False  # all callers share it
+    return matrix
 
 
 def reordered(volume: np.ndarray, dtype: type | np.dtype) -> np.ndarray:

@@ -94,7 +94,9 @@ class Prepared:
         networks never saw and which is mostly noise, is scaled by `detail`.
         """
         coarse = self.grid.back(np.moveaxis(change + (1 - detail) * self.stack.voxels, 0, self.axis))
-        return self.before + coarse - (1 - detail) * self.extended
+        coarse += self.before
+        coarse -= (1 - detail) * self.extended
+        return coarse
 
 
 def prepare(corrected: Corrected, voxel_mm: float, tone: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Prepared:
@@ -144,7 +146,11 @@ def _brain_box(mask: np.ndarray, spacing: np.ndarray) -> Box:
 def _extend(data: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """Fade the brain outwards. Its cut edge would otherwise be sharpened into a halo, and differ with the scalp."""
     sigmas = 1.5 / spacing
-    return np.where(mask, data, smooth(data * mask, sigmas) / (smooth(mask, sigmas) + 0.02))
+    extended, cover = smooth(data * mask, sigmas), smooth(mask, sigmas)
+    cover += 0.02
+    extended /= cover
+    np.copyto(extended, data, where=mask)
+    return extended
 
 
 def compose(corrected: Corrected, brain: np.ndarray) -> np.ndarray:
@@ -168,8 +174,10 @@ def blend_in(corrected: Corrected, whole: np.ndarray, brain: np.ndarray) -> np.n
     """`whole`, with new intensities for the brain's box faded in at the brain's edge."""
     box = corrected.box
     before, mask = corrected.data[box], corrected.mask[box]
-    share = np.clip(2.5 * smooth(mask, _EDGE_MM / corrected.scan.spacing) - 1.25, 0, 1) * (mask & (before > 0))
-    whole[box] += share * (np.maximum(brain, _FLOOR * before) - whole[box])
+    cover = smooth(mask, _EDGE_MM / corrected.scan.spacing)
+    for index, plane in enumerate(whole[box]):  # one at a time, they stay in the cache
+        share = np.clip(2.5 * cover[index] - 1.25, 0, 1) * (mask[index] & (before[index] > 0))
+        plane += share * (np.maximum(brain[index], _FLOOR * before[index]) - plane)
     return np.maximum(whole, 0, out=whole)
 
 
