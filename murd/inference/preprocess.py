@@ -94,9 +94,7 @@ class Prepared:
         networks never saw and which is mostly noise, is scaled by `detail`.
         """
         coarse = self.grid.back(np.moveaxis(change + (1 - detail) * self.stack.voxels, 0, self.axis))
-        coarse += self.before
-        coarse -= (1 - detail) * self.extended
-        return coarse
+        return self.before + coarse - (1 - detail) * self.extended
 
 
 def prepare(corrected: Corrected, voxel_mm: float, tone: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Prepared:
