@@ -84,9 +84,12 @@ def commands(head: Path, mask: Path, fine: Path, folder: Path) -> Rows:
     out = folder / "out.nii.gz"
     reference = scans(lambda row: row.site == SITE)[0].path
     process([*MURD, "harmonize", head, out, "--to", SITE])  # fills the file cache
-    classical = process([sys.executable, "-c", CLASSICAL, head, mask, reference, out], 3)
+    # They take turns, so that a spell in which the machine is slow falls on both.
+    rival = [sys.executable, "-c", CLASSICAL, head, mask, reference, out]
+    turns = [(process(rival), process([*MURD, "harmonize", head, out, "--to", SITE], 3)) for _ in range(5)]
+    classical, ours = np.median(turns, 0)
     floor = process([sys.executable, "-c", FLOOR, head, out], 5)
-    ours, large = (process([*MURD, "harmonize", scan, out, "--to", SITE], n) for scan, n in ((head, 7), (fine, 2)))
+    large = process([*MURD, "harmonize", fine, folder / "fine-out.nii.gz", "--to", SITE], 2)
     studies = {}
     for count in (20, 100):
         (folder / "study").mkdir(exist_ok=True)
