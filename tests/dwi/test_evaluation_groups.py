@@ -48,7 +48,7 @@ def test_effects_and_tests_are_those_worked_out_by_hand():
 
 
 def test_a_constant_location_has_no_correlation():
-    r, p = subjects([*AGES[:7], "unknown"], "F" * 8).age_correlations(np.column_stack([AGES, np.ones(8)]))
+    r, p = subjects([*AGES[:7], ""], "F" * 8).age_correlations(np.column_stack([AGES, np.ones(8)]))
     assert r[0] == pytest.approx(1) and p[0] < 1e-6 and np.isnan([r[1], p[1]]).all()
 
 
