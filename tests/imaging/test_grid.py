@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from murd.imaging.grid import Regrid, smooth
+from murd.imaging.grid import Regrid, apply_matrices, smooth
 from murd.imaging.slices import Slabbing, Stack, slab_change
 from murd.store.architectures import SLABBINGS
 
@@ -13,6 +13,15 @@ def test_smoothing_agrees_with_scipy_away_from_the_edges():
     np.testing.assert_allclose(
         smooth(volume, [1, 2, 0])[inner], ndimage.gaussian_filter(volume, [1, 2, 0])[inner], atol=5e-4
     )
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_matrix_with_blocks_of_zeros_gives_the_plain_product(axis):
+    volume = np.random.default_rng(0).random((40, 40, 40), np.float32)
+    matrix = np.zeros((100, 40), np.float32)
+    matrix[40:60, 5:25] = np.tri(20)
+    result = apply_matrices(volume, [matrix if one == axis else None for one in range(3)])
+    np.testing.assert_allclose(result, np.moveaxis(np.tensordot(matrix, volume, (1, axis)), 0, axis), rtol=1e-5)
 
 
 def test_a_wave_is_resampled_to_its_true_values_and_back():
