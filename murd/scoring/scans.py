@@ -47,7 +47,6 @@ class Measurements:
     planes: list[np.ndarray]
     file: Path  # brain, labels, spacing and slices
     quantiles: np.ndarray = field(default_factory=lambda: np.zeros(0))  # what the segmenters see
-    features: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 def open_case(row: ScanRecord, cache: Cache) -> LoadedScan:
