@@ -12,7 +12,7 @@ import murd
 from murd import classical, metrics
 from murd._utils.checksums import sha256
 from murd._utils.workers import Pool
-from murd.classical.combat import Combat
+from murd.classical.combat.model import Combat
 from murd.harmonizer import pipeline_of
 from murd.imaging.read import read_scan
 from murd.inference.pipeline import Pipeline

@@ -16,9 +16,9 @@ from murd._utils.version import __version__ as __version__
 from murd.errors import MurdError, MurdWarning
 
 if TYPE_CHECKING:
-    from murd.classical.combat_fit import CombatFit
-    from murd.classical.combat_tables import combat
-    from murd.classical.combat_transformer import CombatTransformer
+    from murd.classical.combat.fit import CombatFit
+    from murd.classical.combat.tables import combat
+    from murd.classical.combat.transformer import CombatTransformer
     from murd.harmonizer import Harmonizer, load, train
     from murd.inspection import Inspection, inspect
     from murd.scoring.run import evaluate
@@ -54,9 +54,9 @@ _HOMES = {
     "interpolate": "style",
     "train": "harmonizer",
     "harmonize_study": "study.run",
-    "combat": "classical.combat_tables",
-    "CombatFit": "classical.combat_fit",
-    "CombatTransformer": "classical.combat_transformer",
+    "combat": "classical.combat.tables",
+    "CombatFit": "classical.combat.fit",
+    "CombatTransformer": "classical.combat.transformer",
     "evaluate": "scoring.run",
 }
 

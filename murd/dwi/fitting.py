@@ -12,7 +12,7 @@ from murd._utils.checksums import sha256
 from murd._utils.config import ConfigLike
 from murd._utils.files import PathLike, file_safe, real_path
 from murd._utils.workers import Pool
-from murd.classical.combat_tables import Names, listed_names
+from murd.classical.combat.tables import Names, listed_names
 from murd.dwi.catalogue import METHODS, find_method
 from murd.dwi.harmonizer import Harmonizer
 from murd.dwi.learned.settings import read_settings

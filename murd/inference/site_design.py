@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from murd.classical.combat_shifts import Sample
+from murd.classical.combat.shifts import Sample
 from murd.errors import MurdError, collect_warnings, warn
 from murd.imaging.listing import some_of
 from murd.tables.covariates import Covariates, condition_column, is_missing, rows_that_meet

@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from murd._utils.workers import Pool
-from murd.classical.combat_shifts import Baseline
+from murd.classical.combat.shifts import Baseline
 from murd.errors import MurdError, UnusableScan, first_line, warn
 from murd.imaging.listing import some_of
 from murd.imaging.read import NO_ORIENTATION

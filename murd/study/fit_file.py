@@ -8,7 +8,7 @@ import numpy as np
 
 from murd._utils.checks import check_format
 from murd._utils.files import read_json, write_json
-from murd.classical.combat_shifts import Baseline
+from murd.classical.combat.shifts import Baseline
 from murd.errors import MurdError
 from murd.inference.site_curve import PERCENTILES, Curve
 from murd.inference.site_effects import FitOptions, SiteCorrection, SiteFit

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import murd
-from murd.classical.combat import Combat
+from murd.classical.combat.model import Combat
 from murd.dwi.scoring.measures import angle
 from murd.dwi.template import Template
 

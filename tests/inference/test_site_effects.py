@@ -9,7 +9,7 @@ import pytest
 
 from murd import MurdError, MurdWarning
 from murd._utils.workers import Pool
-from murd.classical.combat_shifts import Baseline, Sample
+from murd.classical.combat.shifts import Baseline, Sample
 from murd.harmonizer import pipeline_of
 from murd.inference import site_effects
 from murd.inference.site_curve import PERCENTILES, Curve

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from murd.classical.combat import Combat
+from murd.classical.combat.model import Combat
 from murd.dwi.method import Fitted, MapMethod, Request, Study
 from murd.dwi.scans import Diffusion, Maps, tissues_from_maps
 from murd.dwi.template import Arrays, Template, weighted_mean

@@ -5,8 +5,7 @@ from fnmatch import filter as matching
 import numpy as np
 
 from murd._utils.files import PathLike
-from murd.classical.combat import Combat
-from murd.classical.combat_fit import (
+from murd.classical.combat.fit import (
     CombatFit,
     check_fits_in,
     check_outputs,
@@ -15,7 +14,8 @@ from murd.classical.combat_fit import (
     take_rows,
     to_model_scale,
 )
-from murd.classical.combat_zeros import find_failures, find_never_zero, warn_of_failures
+from murd.classical.combat.model import Combat
+from murd.classical.combat.zeros import find_failures, find_never_zero, warn_of_failures
 from murd.errors import MurdError, unknown, warn
 from murd.tables.covariates import Covariates, Names, condition_column, listed_names, rows_that_meet
 from murd.tables.frames import open_table

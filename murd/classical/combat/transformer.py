@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from murd._utils.extras import import_extra
-from murd.classical.combat_fit import CombatFit
-from murd.classical.combat_tables import combat
+from murd.classical.combat.fit import CombatFit
+from murd.classical.combat.tables import combat
 from murd.errors import MurdError, unknown, warn
 from murd.tables.covariates import Names
 from murd.tables.frames import is_frame, open_table

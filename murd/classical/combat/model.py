@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from murd.classical.combat_regression import feature_blocks, regress, subject_effects
+from murd.classical.combat.regression import feature_blocks, regress, subject_effects
 from murd.errors import MurdError, warn
 from murd.tables.covariates import site_membership
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from murd.classical.combat import shrunk_site_effects
-from murd.classical.combat_regression import Regression, regress
+from murd.classical.combat.model import shrunk_site_effects
+from murd.classical.combat.regression import Regression, regress
 from murd.tables.covariates import site_membership
 
 _FULL_WEIGHT = 5  # people. In the middle, all sites count equally, except that those with fewer count less

@@ -11,9 +11,9 @@ import numpy as np
 from murd._utils.checks import check_format
 from murd._utils.extras import import_extra
 from murd._utils.files import PathLike, read_json, real_path, refuse_overwrite, write_json
-from murd.classical.combat import Combat
-from murd.classical.combat_report import Comparison, Method, write_report
-from murd.classical.combat_zeros import find_failures, warn_of_failures, warn_of_moved_zeros
+from murd.classical.combat.model import Combat
+from murd.classical.combat.report import Comparison, Method, write_report
+from murd.classical.combat.zeros import find_failures, warn_of_failures, warn_of_moved_zeros
 from murd.errors import MurdError
 from murd.tables.codes import check_labels
 from murd.tables.covariates import Coding, Covariates

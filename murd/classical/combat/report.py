@@ -7,7 +7,7 @@ import numpy as np
 
 from murd._utils.files import write_bytes
 from murd._utils.version import __version__
-from murd.classical.combat_regression import regress
+from murd.classical.combat.regression import regress
 from murd.tables.covariates import site_membership
 from murd.tables.kinds import by_reason
 from murd.tables.measures import MeasureTable
@@ -67,7 +67,7 @@ def _write_page(
     after: np.ndarray,
 ) -> None:
     # Matplotlib takes longer to import than most tables take to harmonize.
-    from murd.classical.combat_plots import plot_scans, plot_shares, plot_sites
+    from murd.classical.combat.plots import plot_scans, plot_shares, plot_sites
     from murd.report.html import embed, render
 
     order = np.argsort(-before, kind="stable")[: np.isfinite(before).sum()]
@@ -86,7 +86,7 @@ def _write_page(
     if len(order) > 1:
         pictures["components"] = embed(plot_scans(_components(data, order), data.sites, ("Component 1", "Component 2")))
     page = render(
-        "classical/combat_report.html",
+        "classical/combat/report.html",
         title=Path(table.name).name,
         version=__version__,
         method=method,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from murd.classical.combat_regression import feature_blocks
+from murd.classical.combat.regression import feature_blocks
 from murd.errors import warn
 from murd.tables.codes import row_name
 from murd.tables.measures import MeasureTable
