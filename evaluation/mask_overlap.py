@@ -13,7 +13,7 @@ from shared import publish_table
 from murd import metrics
 from murd.imaging.mask import brain_mask, read_mask
 from murd.imaging.read import read_scan
-from murd.inference.mask_network import find_brain
+from murd.inference.inspection.mask_network import find_brain
 from murd.tables.scans import read_table
 
 MODEL = "brain-mask@1"

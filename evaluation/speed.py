@@ -29,8 +29,8 @@ from murd.imaging.levels import as_magnitude
 from murd.imaging.read import read_scan
 from murd.imaging.slices import slab_change
 from murd.imaging.write import like_scan, write_image
-from murd.inference.anatomy import find_anatomy
 from murd.inference.check import find_damage
+from murd.inference.inspection.anatomy import find_anatomy
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
 from murd.learning.budget import Budget

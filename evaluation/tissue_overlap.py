@@ -12,7 +12,7 @@ from shared import publish_table
 from murd import metrics
 from murd.imaging.read import read_scan
 from murd.imaging.tissues import Tissue
-from murd.inference.tissue_network import find_tissues
+from murd.inference.inspection.tissue_network import find_tissues
 from murd.tables.scans import ScanRecord, read_table
 
 STRUCTURES = {

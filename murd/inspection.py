@@ -13,8 +13,8 @@ from murd.harmonizer import Harmonizer, pipeline_of
 from murd.imaging.formats import image_stem
 from murd.imaging.read import ImageLike, read_scan
 from murd.imaging.write import check_outputs, check_replaceable, like_scan, write_image
-from murd.inference.inspection import inspect_with_anatomy
-from murd.inference.suitability import ZOO_MODELS, contrast_of
+from murd.inference.inspection.scan import inspect_with_anatomy
+from murd.inference.inspection.suitability import ZOO_MODELS, contrast_of
 
 FORMAT_VERSION = 1
 

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import murd
 from murd.imaging.tissues import Tissue
-from murd.inference.tissue_network import TissueMap
+from murd.inference.inspection.tissue_network import TissueMap
 from murd.learning.structural.cohort import TrainingScan, prepare_scans
 
 # At 2 mm, which is all that inspection looks at.

@@ -6,7 +6,7 @@ import numpy as np
 
 from murd.imaging.grid import smooth
 from murd.imaging.write import like_scan, write_image
-from murd.inference.inspection import inspect_scan
+from murd.inference.inspection.scan import inspect_scan
 from murd.inference.v2.correction import correct_scan
 from murd.inference.v2.tone import STANDARDS, ToneCurve, levels_of
 from murd.tables.scans import ScanRecord

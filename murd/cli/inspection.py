@@ -19,7 +19,7 @@ def inspect(scan: str, out_dir: str | None = None, *, mask: str | None = None, m
     import numpy as np
 
     from murd.imaging.read import read_scan
-    from murd.inference.findings import CONTRASTS
+    from murd.inference.inspection.findings import CONTRASTS
 
     found = murd.inspect(scan, mask=mask, model=model)
     if np.any(found.mask.dataobj):

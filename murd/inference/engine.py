@@ -12,7 +12,7 @@ from murd.errors import MurdError
 from murd.imaging.appearance import find_fluid_sign
 from murd.imaging.read import Scan
 from murd.imaging.slices import Stack, slab_change
-from murd.inference.anatomy import Anatomy
+from murd.inference.inspection.anatomy import Anatomy
 from murd.inference.litert import Function, Graph, use_litert
 from murd.inference.preprocess import Corrected, Prepared
 from murd.store.architectures import LATENT_SIZE, PIPELINES, SLABBINGS

@@ -10,7 +10,7 @@ from murd._utils.checks import check_number, check_whole
 from murd.errors import MurdError, unknown, warn
 from murd.imaging.read import ImageLike, Scans
 from murd.inference.check import find_damage, safe_start
-from murd.inference.findings import CONTRASTS
+from murd.inference.inspection.findings import CONTRASTS
 from murd.inference.pipeline import NOISES, Pipeline, Target
 from murd.inference.preprocess import WHITE_MATTER, Corrected, compose
 from murd.inference.references import measure_references, warn_of_mixed_levels

@@ -18,11 +18,11 @@ from murd.errors import MurdError, UnusableScan, collect_warnings, unknown, warn
 from murd.imaging.read import ImageLike, Scans
 from murd.inference.check import find_damage, safe_start
 from murd.inference.engine import Engine
-from murd.inference.inspection import inspect_scan
+from murd.inference.inspection.scan import inspect_scan
+from murd.inference.inspection.suitability import unknown_given_style, unknown_scan_style, wrong_contrast
 from murd.inference.preprocess import WHITE_MATTER, Corrected, on_model_grid
 from murd.inference.references import measure_references, warn_of_mixed_levels
 from murd.inference.signature import signature_towards
-from murd.inference.suitability import unknown_given_style, unknown_scan_style, wrong_contrast
 from murd.inference.v1.engine import FirstEngine
 from murd.inference.v2.engine import AnchoredEngine
 from murd.store.folder import MANIFEST, SITE_PROFILES, SITE_STYLES, StoredModel, read_model

@@ -12,7 +12,7 @@ from murd.imaging.grid import Box, Regrid, bounding_box, linear, smooth
 from murd.imaging.read import Scan, read_scan
 from murd.imaging.slices import Stack
 from murd.imaging.write import on_other_grid
-from murd.inference.findings import Findings
+from murd.inference.inspection.findings import Findings
 
 WHITE_MATTER = 1000.0  # its level in outputs
 BRIGHTEST = 6.0  # times white matter; the networks see hot voxels clipped to this

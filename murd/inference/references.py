@@ -6,7 +6,7 @@ from typing import TypeVar
 from murd.errors import MurdError, UnusableScan, warn
 from murd.imaging.listing import ListedScan, list_scans
 from murd.imaging.read import ImageLike, Scans, image_name
-from murd.inference.findings import sound_scans, with_odd_contrasts
+from murd.inference.inspection.findings import sound_scans, with_odd_contrasts
 
 Measure = TypeVar("Measure")
 _MOST_LEVEL_RATIO = 4.0  # a scanner's gain varies less than this from one person to the next

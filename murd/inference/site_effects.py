@@ -22,11 +22,11 @@ from murd.imaging.listing import some_of
 from murd.imaging.read import NO_ORIENTATION
 from murd.inference import site_design
 from murd.inference.check import find_damage
-from murd.inference.findings import sound_scans
+from murd.inference.inspection.findings import sound_scans
+from murd.inference.inspection.suitability import wrong_contrast
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import WHITE_MATTER, Corrected
 from murd.inference.site_curve import Curve, inner_quantiles
-from murd.inference.suitability import wrong_contrast
 from murd.style import Style
 from murd.tables.covariates import Covariates, condition_column, meets
 from murd.tables.scans import ScanRecord

@@ -14,7 +14,7 @@ from murd._utils.files import PathLike, real_path, refuse_overwrite, write_bytes
 from murd._utils.workers import Pool
 from murd.errors import MurdError, collect_warnings, unknown, warn
 from murd.harmonizer import Harmonizer, pipeline_of
-from murd.inference.findings import sound_scans
+from murd.inference.inspection.findings import sound_scans
 from murd.inference.pipeline import Pipeline
 from murd.inference.site_effects import FitOptions, fit_sites, rows_to_fit
 from murd.metrics.features import check_extractor

@@ -8,9 +8,9 @@ import numpy as np
 from PIL import Image
 
 from murd.imaging.slices import three_planes
+from murd.inference.inspection.suitability import style_distance
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
-from murd.inference.suitability import style_distance
 from murd.metrics.tissue import brain_quantiles, tissue_shares
 
 BIN_EDGES = np.linspace(0, 3, 76)  # white matter is at 1

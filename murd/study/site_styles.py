@@ -10,7 +10,7 @@ from murd._utils.workers import Pool
 from murd.errors import first_line, warn
 from murd.imaging.listing import some_of
 from murd.imaging.read import NO_ORIENTATION
-from murd.inference.findings import sound_scans
+from murd.inference.inspection.findings import sound_scans
 from murd.inference.pipeline import Pipeline
 from murd.study.history import follow_sites
 from murd.study.job import StructuralJob, style_record

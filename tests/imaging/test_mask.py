@@ -8,7 +8,7 @@ import pytest
 from murd import MurdError
 from murd.imaging.mask import brain_mask, read_mask
 from murd.imaging.read import read_scan
-from murd.inference import mask_network
+from murd.inference.inspection import mask_network
 
 find_brain = partial(mask_network.find_brain, model="brain-mask@1")
 

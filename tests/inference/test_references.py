@@ -6,7 +6,7 @@ import phantoms
 import pytest
 
 import murd
-from murd.inference.findings import with_odd_contrasts
+from murd.inference.inspection.findings import with_odd_contrasts
 
 GOOD = [phantoms.brain(1), phantoms.brain(2)]
 BAD = {

@@ -8,7 +8,7 @@ import safetensors.numpy
 
 import murd
 from murd.harmonizer import pipeline_of
-from murd.inference import mask_network
+from murd.inference.inspection import mask_network
 from murd.store.folder import read_model
 from murd.store.zoo import locate
 

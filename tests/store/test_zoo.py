@@ -15,8 +15,8 @@ import pytest
 import murd
 from murd.imaging.read import read_scan
 from murd.imaging.tissues import Tissue
-from murd.inference.mask_network import find_brain
-from murd.inference.tissue_network import find_tissues
+from murd.inference.inspection.mask_network import find_brain
+from murd.inference.inspection.tissue_network import find_tissues
 from murd.store.folder import read_model, verify_files
 from murd.store.registry import own_registry
 from murd.store.zoo import locate

@@ -6,9 +6,9 @@ import numpy as np
 
 from murd.imaging.mask import brain_mask
 from murd.imaging.read import ImageLike, Scan
-from murd.inference.anatomy import Anatomy
-from murd.inference.inspection import inspect_scan
-from murd.inference.mask_network import find_brain
+from murd.inference.inspection.anatomy import Anatomy
+from murd.inference.inspection.mask_network import find_brain
+from murd.inference.inspection.scan import inspect_scan
 from murd.inference.preprocess import Corrected, correct
 from murd.store.folder import FIRST_PIPELINE
 

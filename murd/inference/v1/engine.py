@@ -7,9 +7,9 @@ from murd.imaging.appearance import MEASURES, in_units, measure_stack
 from murd.imaging.noise import missing_noise
 from murd.imaging.read import Scan
 from murd.imaging.slices import Stack
-from murd.inference.anatomy import Anatomy
 from murd.inference.check import retone, safe_start
 from murd.inference.engine import Engine
+from murd.inference.inspection.anatomy import Anatomy
 from murd.inference.preprocess import Corrected, Prepared, compose, prepare
 from murd.inference.v1.aiming import aim
 from murd.inference.v1.correction import correct_scan

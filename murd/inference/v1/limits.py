@@ -3,7 +3,7 @@
 import numpy as np
 
 from murd.imaging.appearance import MEASURES
-from murd.inference.findings import furthest_beyond
+from murd.inference.inspection.findings import furthest_beyond
 
 # Each measure's limits, in typical differences between scanners, and what it is called in a message. The project's real
 # scans lie about 1 or more inside them. Well beyond them, the networks draw bands and speckle.

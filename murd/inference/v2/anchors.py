@@ -4,9 +4,9 @@ import numpy as np
 
 from murd.imaging.grid import bounding_box, smooth
 from murd.imaging.tissues import Tissue
-from murd.inference.anatomy import Anatomy
+from murd.inference.inspection.anatomy import Anatomy
+from murd.inference.inspection.tissue_network import TissueMap
 from murd.inference.preprocess import Anchors
-from murd.inference.tissue_network import TissueMap
 
 # The structures that give grey matter's level, by the sign of fluid. The cortex is so thin that atrophy darkens it,
 # and in T2w scans, iron makes the putamen as dark as white matter. Each number is a structure's usual distance from

@@ -6,7 +6,7 @@ import numpy as np
 
 from murd.imaging.mask import stripped_or_found
 from murd.imaging.read import Scan
-from murd.inference.anatomy import Anatomy
+from murd.inference.inspection.anatomy import Anatomy
 from murd.inference.preprocess import Corrected, check_brain, remove_bias
 from murd.inference.v1 import correction as first
 from murd.inference.v2.anchors import find_anchors

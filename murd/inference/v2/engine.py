@@ -6,11 +6,11 @@ from murd.errors import MurdError
 from murd.imaging.appearance import FEATURES, LEVELS, MEASURES, TEXTURE, in_units
 from murd.imaging.noise import missing_noise
 from murd.imaging.read import Scan
-from murd.inference.anatomy import Anatomy
 from murd.inference.check import find_damage, retone, safe_start
 from murd.inference.engine import Engine
+from murd.inference.inspection.anatomy import Anatomy
+from murd.inference.inspection.tissue_network import TISSUE_MODEL
 from murd.inference.preprocess import Corrected, Prepared, blend_in
-from murd.inference.tissue_network import TISSUE_MODEL
 from murd.inference.v2.correction import correct_scan
 from murd.inference.v2.description import describe_scan
 from murd.inference.v2.limits import Limits

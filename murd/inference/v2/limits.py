@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from murd.imaging.appearance import FEATURES, LEVELS
-from murd.inference.findings import furthest_beyond
+from murd.inference.inspection.findings import furthest_beyond
 from murd.inference.v2.tone import level_limits
 
 # What training saw of each measure, in typical differences between scanners, and what it is called in a message.

@@ -14,8 +14,8 @@ from murd.errors import MurdError
 from murd.imaging.appearance import LEVELS, find_fluid_sign, measure_stack
 from murd.imaging.read import ImageLike, image_name
 from murd.imaging.slices import Stack
-from murd.inference.findings import sound_scans, with_odd_contrasts
-from murd.inference.inspection import Correct, inspect_scan
+from murd.inference.inspection.findings import sound_scans, with_odd_contrasts
+from murd.inference.inspection.scan import Correct, inspect_scan
 from murd.inference.preprocess import prepare
 from murd.inference.v1.correction import correct_scan
 from murd.inference.v2.description import describe_scan

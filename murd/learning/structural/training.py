@@ -18,8 +18,8 @@ from murd._utils.files import PathLike, real_path
 from murd.errors import MurdError
 from murd.imaging.listing import list_scans
 from murd.inference.engine import export_graphs, restore_networks, write_harmonizer
-from murd.inference.findings import commonest
-from murd.inference.inspection import Correct
+from murd.inference.inspection.findings import commonest
+from murd.inference.inspection.scan import Correct
 from murd.inference.pipeline import Pipeline
 from murd.inference.signature import signature_tensors, stored_signatures
 from murd.inference.v1 import correction as first_correction

@@ -8,7 +8,7 @@ from murd.imaging.bias import BiasField, fit_bias_to_tissues
 from murd.imaging.grid import bounding_box, smooth
 from murd.imaging.read import Scan
 from murd.imaging.tissues import Tissue
-from murd.inference.tissue_network import UPRIGHT, TissueMap, find_tissues, find_turn
+from murd.inference.inspection.tissue_network import UPRIGHT, TissueMap, find_tissues, find_turn
 
 _SMALLEST_BRAIN_ML = 150
 _LEAST_CONFIDENCE = 0.62  # heads reach 0.72 even without any grey-white contrast, and other objects 0.59

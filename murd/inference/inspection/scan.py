@@ -15,10 +15,10 @@ from murd.imaging.levels import as_magnitude
 from murd.imaging.mask import read_mask
 from murd.imaging.read import ImageLike, Scan, image_name, read_scan
 from murd.imaging.tissues import Tissue
-from murd.inference.anatomy import Anatomy, find_anatomy
-from murd.inference.findings import Findings
+from murd.inference.inspection.anatomy import Anatomy, find_anatomy
+from murd.inference.inspection.findings import Findings
+from murd.inference.inspection.tissue_network import VOXEL_ML
 from murd.inference.preprocess import Corrected, remove_bias
-from murd.inference.tissue_network import VOXEL_ML
 
 # A model's own preprocessing of a magnitude image, with the user's mask and the anatomy if they are known.
 Correct = Callable[[Scan, np.ndarray | None, Anatomy | None], Corrected]

@@ -4,7 +4,7 @@ import numpy as np
 
 from murd.errors import NotBrainMri
 from murd.inference.engine import Engine
-from murd.inference.findings import CONTRASTS
+from murd.inference.inspection.findings import CONTRASTS
 from murd.inference.preprocess import Corrected
 from murd.store.folder import SITE_STYLES
 from murd.style import Style
