@@ -23,9 +23,9 @@ from dwi_cohort import AGE_EFFECT, REPORTED_SEED, SOURCES, TARGET, TUNING_SEED, 
 from shared import RUNS, publish_table, published_rows
 
 import murd
+from murd.dwi.acquisition.reading import read_diffusion, read_labels
 from murd.dwi.catalogue import LEARNED, METHODS, find_method
-from murd.dwi.reading import read_diffusion, read_labels
-from murd.dwi.registration import CACHE_VARIABLE
+from murd.dwi.preparation.registration import CACHE_VARIABLE
 from murd.dwi.scoring.metric import ERROR
 from murd.dwi.scoring.pairs import SHARPNESS, TURN
 from murd.tables.scans import ScanRecord, read_table, write_table

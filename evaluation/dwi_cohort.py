@@ -10,9 +10,9 @@ import numpy as np
 from scipy import ndimage
 
 from murd.dwi import Result, harmonics
-from murd.dwi.gradients import Gradients
-from murd.dwi.reading import read_diffusion
-from murd.dwi.scans import as_signal
+from murd.dwi.acquisition.gradients import Gradients
+from murd.dwi.acquisition.reading import read_diffusion
+from murd.dwi.acquisition.scans import as_signal
 from murd.imaging.grid import Regrid, apply_matrices, linear
 from murd.tables.write import write_csv
 

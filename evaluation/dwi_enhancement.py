@@ -17,9 +17,9 @@ from shared import publish_table
 
 import murd
 from murd._utils.files import write_json
+from murd.dwi.acquisition.reading import read_diffusion, read_row
+from murd.dwi.acquisition.scans import Diffusion, as_signal
 from murd.dwi.catalogue import METHODS, find_method
-from murd.dwi.reading import read_diffusion, read_row
-from murd.dwi.scans import Diffusion, as_signal
 from murd.dwi.scoring.measures import angle, sharpness, truncated_error
 from murd.dwi.scoring.target import FIBRE_FA
 from murd.imaging.read import ImageLike

@@ -21,10 +21,10 @@ from shared import process, publish_table
 
 import murd
 from murd.dwi import Result
-from murd.dwi.gradient_files import read_gradients
-from murd.dwi.gradients import Gradients
-from murd.dwi.reading import read_diffusion
-from murd.dwi.scans import as_signal
+from murd.dwi.acquisition.gradient_files import read_gradients
+from murd.dwi.acquisition.gradients import Gradients
+from murd.dwi.acquisition.reading import read_diffusion
+from murd.dwi.acquisition.scans import as_signal
 from murd.tables.write import write_csv
 
 DATA = Path(os.environ["MURD_DATA"], "dwi")

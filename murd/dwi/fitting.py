@@ -19,8 +19,8 @@ from murd.dwi.learned.settings import read_settings
 from murd.dwi.method import Study
 from murd.dwi.options import Options, Shells, read_shells
 from murd.dwi.pipeline import KIND
-from murd.dwi.preprocess import Preprocessing
-from murd.dwi.survey import agree_protocols, survey
+from murd.dwi.preparation.preprocess import Preprocessing
+from murd.dwi.preparation.survey import agree_protocols, survey
 from murd.errors import MurdError, collect_warnings, unknown, warn
 from murd.store.folder import MANIFEST, StoredModel, check_free, read_manifest, write_model
 from murd.tables.pairs import travelling_pairs

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from murd._utils.files import PathLike, file_safe, real_path
 from murd._utils.workers import Pool
+from murd.dwi.acquisition.gradient_files import files_beside, files_of_table
+from murd.dwi.acquisition.reading import path_of, read_diffusion
 from murd.dwi.cohort.run import harmonize_cohort
-from murd.dwi.gradient_files import files_beside, files_of_table
 from murd.dwi.method import Request
 from murd.dwi.options import Shells, read_shells
 from murd.dwi.pipeline import Choices, Pipeline
-from murd.dwi.preprocess import Preprocessing
-from murd.dwi.reading import path_of, read_diffusion
+from murd.dwi.preparation.preprocess import Preprocessing
 from murd.dwi.result import Result
 from murd.errors import MurdError
 from murd.imaging.read import ImageLike

@@ -11,14 +11,14 @@ import numpy as np
 
 from murd._utils.progress import track
 from murd._utils.workers import Pool
-from murd.dwi.gradients import Gradients
+from murd.dwi.acquisition.gradients import Gradients
+from murd.dwi.acquisition.scans import Diffusion, Maps, as_signal
 from murd.dwi.learned.settings import Settings
 from murd.dwi.options import Options
-from murd.dwi.preprocess import at_voxel_size
-from murd.dwi.protocol import Protocol
-from murd.dwi.registration import Revisit
-from murd.dwi.scans import Diffusion, Maps, as_signal
-from murd.dwi.template import Arrays, Moved, Template
+from murd.dwi.preparation.preprocess import at_voxel_size
+from murd.dwi.preparation.protocol import Protocol
+from murd.dwi.preparation.registration import Revisit
+from murd.dwi.preparation.template import Arrays, Moved, Template
 from murd.imaging.read import ImageLike
 from murd.tables.pairs import travelling_pairs
 from murd.tables.scans import ScanRecord

@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from murd._utils.checks import check_number, check_whole
-from murd.dwi.gradients import B0_LIMIT
+from murd.dwi.acquisition.gradients import B0_LIMIT
 from murd.dwi.harmonics import HIGHEST_ORDER
-from murd.dwi.preprocess import Preprocessing
+from murd.dwi.preparation.preprocess import Preprocessing
 from murd.errors import MurdError
 from murd.learning.budget import Budget
 

@@ -9,17 +9,17 @@ import numpy as np
 
 from murd._utils.checksums import sha256
 from murd._utils.files import PathLike, real_path
+from murd.dwi.acquisition.gradient_files import files_of_table, read_gradients
+from murd.dwi.acquisition.gradients import Gradients
+from murd.dwi.acquisition.reading import named_map
+from murd.dwi.acquisition.scans import Diffusion, Maps, as_signal
+from murd.dwi.acquisition.shells import SAME_SHELL, is_same_shell, listed, match_shells, tensor_shells
 from murd.dwi.catalogue import find_method
 from murd.dwi.classical.interpolation import ShInterpolation
-from murd.dwi.gradient_files import files_of_table, read_gradients
-from murd.dwi.gradients import Gradients
 from murd.dwi.method import Fitted, MapMethod, Method, Request, SignalMethod
 from murd.dwi.options import Options
-from murd.dwi.preprocess import SAME_B, Preprocessing
-from murd.dwi.protocol import VERSION, Protocol
-from murd.dwi.reading import named_map
-from murd.dwi.scans import Diffusion, Maps, as_signal
-from murd.dwi.shells import SAME_SHELL, is_same_shell, listed, match_shells, tensor_shells
+from murd.dwi.preparation.preprocess import SAME_B, Preprocessing
+from murd.dwi.preparation.protocol import VERSION, Protocol
 from murd.errors import MurdError, unknown, warn
 from murd.store.folder import StoredModel
 

@@ -8,8 +8,8 @@ import nibabel as nib
 import numpy as np
 
 from murd._utils.files import PathLike, real_path, refuse_overwrite, write_bytes
-from murd.dwi.gradients import Gradients, bvec_text
-from murd.dwi.scans import Diffusion, Maps
+from murd.dwi.acquisition.gradients import Gradients, bvec_text
+from murd.dwi.acquisition.scans import Diffusion, Maps
 from murd.errors import MurdError
 from murd.imaging.formats import image_stem, is_marked, read_nifti_header
 from murd.imaging.write import check_outputs, check_replaceable, like_scan, write_image

@@ -3,7 +3,7 @@
 import numpy as np
 
 from murd._utils.extras import import_extra
-from murd.dwi.gradients import Gradients
+from murd.dwi.acquisition.gradients import Gradients
 from murd.dwi.harmonics import HIGHEST_ORDER, highest_order
 
 _ZETA = 700.0  # mm⁻², as in MUSHAC

@@ -9,8 +9,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import murd
-from murd.dwi.deviation import voxel_tables
-from murd.dwi.reading import read_diffusion
+from murd.dwi.acquisition.deviation import voxel_tables
+from murd.dwi.acquisition.reading import read_diffusion
 
 SHAPE = (5, 4, 3)
 OBLIQUE = nib.affines.from_matvec(Rotation.from_euler("xz", [0.3, 1.9]).as_matrix() * 2)

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import murd
+from murd.dwi.acquisition.gradients import Gradients
 from murd.dwi.classical.diamond import fit_fascicles
-from murd.dwi.gradients import Gradients
 
 TABLE = fibres.table(45, (1200, 3000))
 X, Y, Z = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]

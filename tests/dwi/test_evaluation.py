@@ -8,7 +8,7 @@ from dipy.reconst.dki import DiffusionKurtosisModel
 from scipy import ndimage
 
 import murd
-from murd.dwi.reading import read_diffusion
+from murd.dwi.acquisition.reading import read_diffusion
 from murd.dwi.scoring.measures import mean_kurtosis, sharpness, truncated_error
 from murd.dwi.shore import return_to_origin
 

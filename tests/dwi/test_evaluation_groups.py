@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import murd
-from murd.dwi.scans import Masked
+from murd.dwi.acquisition.scans import Masked
 from murd.dwi.scoring.subjects import Subjects
 from murd.dwi.scoring.tracts import Tract, regions_of
 from murd.imaging.read import read_scan

@@ -11,7 +11,7 @@ from murd.dwi.learned.slicewise import SliceConv, SliceConvTranspose
 from murd.dwi.learned.tensor_fit import fa_and_md
 from murd.dwi.learned.volumes import in_tiles
 from murd.dwi.method import Fitted
-from murd.dwi.protocol import Protocol
+from murd.dwi.preparation.protocol import Protocol
 from murd.networks.backend import keras, tf
 
 BVALS, DIRECTIONS = fibres.table()

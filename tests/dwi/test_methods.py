@@ -8,8 +8,8 @@ import pytest
 
 import murd
 from murd.classical.combat.model import Combat
+from murd.dwi.preparation.template import Template
 from murd.dwi.scoring.measures import angle
-from murd.dwi.template import Template
 
 
 def fit(table, method, **options):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from murd.dwi.gradients import Gradients
+from murd.dwi.acquisition.gradients import Gradients
 from murd.dwi.scoring.measures import angle
 from murd.dwi.scoring.noddi import allows_noddi, fit_noddi
 

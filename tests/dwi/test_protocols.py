@@ -11,8 +11,8 @@ import pytest
 from dipy.data import get_fnames
 
 import murd
-from murd.dwi.reading import read_diffusion
-from murd.dwi.shells import match_shells
+from murd.dwi.acquisition.reading import read_diffusion
+from murd.dwi.acquisition.shells import match_shells
 
 TRUE_MD = 0.8e-3
 

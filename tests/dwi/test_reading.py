@@ -14,7 +14,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import murd
-from murd.dwi.reading import read_diffusion
+from murd.dwi.acquisition.reading import read_diffusion
 from murd.dwi.scoring.measures import angle
 
 BVALS, DIRECTIONS = fibres.table(30)

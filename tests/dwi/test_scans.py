@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from murd import MurdError
 from murd.dwi import Result, harmonics
-from murd.dwi.reading import read_diffusion, read_row
-from murd.dwi.registration import Revisit
+from murd.dwi.acquisition.reading import read_diffusion, read_row
+from murd.dwi.preparation.registration import Revisit
 from murd.dwi.scoring.measures import angle
 from murd.imaging.write import like_scan
 from murd.tables.scans import read_table

@@ -14,7 +14,7 @@ from murd.dwi.learned.cm_resnet import shard_basis
 from murd.dwi.learned.spherical_net import RING_ANGLE, RING_POINTS, LocalSphericalConvolution
 from murd.dwi.learned.volumes import CONTEXT
 from murd.dwi.method import Fitted
-from murd.dwi.protocol import Protocol
+from murd.dwi.preparation.protocol import Protocol
 
 BVALS, DIRECTIONS = fibres.table(60)
 PROTOCOL = Protocol(["FA"], [4.0] * 3, [1000.0], [8], BVALS.tolist(), DIRECTIONS.tolist())

@@ -5,8 +5,8 @@ import pytest
 from sklearn.ensemble import RandomForestRegressor
 
 import murd
+from murd.dwi.acquisition.reading import read_diffusion
 from murd.dwi.classical.twrf import Forest, tensor_shape
-from murd.dwi.reading import read_diffusion
 
 
 def test_the_arrays_predict_what_scikit_learn_does():

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit, softmax
 
+from murd.dwi.acquisition.gradients import Gradients, hemisphere
+from murd.dwi.acquisition.scans import FREE_WATER, MD_UNIT, Diffusion
+from murd.dwi.acquisition.shells import at_other_b, tensor_shells
 from murd.dwi.classical.interpolation import ShInterpolation, reachable_bvals, too_few_directions
-from murd.dwi.gradients import Gradients, hemisphere
 from murd.dwi.method import Request
-from murd.dwi.scans import FREE_WATER, MD_UNIT, Diffusion
-from murd.dwi.shells import at_other_b, tensor_shells
 
 MOST_FASCICLES = 3
 # A fascicle's parameters are its axis and four logits, which keep every value within its physical range.

@@ -3,10 +3,10 @@
 import numpy as np
 
 from murd.dwi import harmonics, shore
-from murd.dwi.gradients import Gradients, Shell
+from murd.dwi.acquisition.gradients import Gradients, Shell
+from murd.dwi.acquisition.scans import Diffusion
+from murd.dwi.acquisition.shells import SAME_SHELL, at_other_b, can_map, listed, tensor_shells
 from murd.dwi.method import Fitted, Request, SignalMethod, Study
-from murd.dwi.scans import Diffusion
-from murd.dwi.shells import SAME_SHELL, at_other_b, can_map, listed, tensor_shells
 from murd.errors import MurdError
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from murd.classical.combat.model import Combat
+from murd.dwi.acquisition.scans import Diffusion, Maps, tissues_from_maps
 from murd.dwi.method import Fitted, MapMethod, Request, Study
-from murd.dwi.scans import Diffusion, Maps, tissues_from_maps
-from murd.dwi.template import Arrays, Template, weighted_mean
+from murd.dwi.preparation.template import Arrays, Template, weighted_mean
 from murd.errors import MurdError
 from murd.tables.covariates import check_confounding, design_matrix, encode, find_coding
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from murd.dwi.acquisition.scans import Diffusion
 from murd.dwi.method import Fitted, Request, SignalMethod, Study
-from murd.dwi.scans import Diffusion
 
 _LEVELS = np.linspace(0.1, 99.9, 200)
 

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from murd.dwi import harmonics
+from murd.dwi.acquisition.scans import Diffusion
 from murd.dwi.method import Fitted, Request, SignalMethod, Study
-from murd.dwi.protocol import Protocol
-from murd.dwi.scans import Diffusion
-from murd.dwi.template import Arrays, Moved, Template, Warp
+from murd.dwi.preparation.protocol import Protocol
+from murd.dwi.preparation.template import Arrays, Moved, Template, Warp
 
 _NEAREST = 3  # training subjects, as in MUSHAC
 

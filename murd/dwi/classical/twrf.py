@@ -9,11 +9,11 @@ from scipy import ndimage
 
 from murd._utils.extras import import_extra
 from murd.dwi import harmonics
-from murd.dwi.gradients import Shell
+from murd.dwi.acquisition.gradients import Shell
+from murd.dwi.acquisition.reading import read_tissues
+from murd.dwi.acquisition.scans import MD_UNIT, TISSUE_LABELS, Diffusion, tissues_from_maps
 from murd.dwi.method import Fitted, RegisteredPair, Request, SignalMethod, Study
-from murd.dwi.protocol import Protocol
-from murd.dwi.reading import read_tissues
-from murd.dwi.scans import MD_UNIT, TISSUE_LABELS, Diffusion, tissues_from_maps
+from murd.dwi.preparation.protocol import Protocol
 from murd.imaging.read import ImageLike
 
 _TREES = 10  # as in MUSHAC

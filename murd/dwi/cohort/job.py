@@ -7,13 +7,13 @@ from pathlib import Path
 import nibabel as nib
 
 from murd._utils.files import real_path, write_bytes
+from murd.dwi.acquisition.gradient_files import files_beside, files_of_table
+from murd.dwi.acquisition.reading import read_row
+from murd.dwi.acquisition.scans import Diffusion, Maps
 from murd.dwi.cohort.quality import measure_quality, quality_flags, thumbnail
-from murd.dwi.gradient_files import files_beside, files_of_table
 from murd.dwi.method import Request
 from murd.dwi.pipeline import Choices, Pipeline
-from murd.dwi.reading import read_row
 from murd.dwi.result import Result, table_files
-from murd.dwi.scans import Diffusion, Maps
 from murd.imaging.write import write_image
 from murd.study.listing import StudyScan
 from murd.study.runner import Finished, Job, Outputs, Sidecar, StudyResult

@@ -8,10 +8,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from nibabel.affines import voxel_sizes
 
+from murd.dwi.acquisition.scans import MAP_NAMES
 from murd.dwi.cohort.quality import draw_plane
 from murd.dwi.pipeline import Pipeline
-from murd.dwi.scans import MAP_NAMES
-from murd.dwi.template import Arrays, Template
+from murd.dwi.preparation.template import Arrays, Template
 from murd.imaging.grid import bounding_box
 from murd.report.html import embed, render
 from murd.study.runner import Finished

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from murd.dwi.scans import MAP_NAMES, Diffusion, Maps, tissues_from_maps
+from murd.dwi.acquisition.scans import MAP_NAMES, Diffusion, Maps, tissues_from_maps
 from murd.imaging.grid import bounding_box
 from murd.imaging.slices import three_planes
 

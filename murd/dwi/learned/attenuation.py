@@ -12,10 +12,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from murd.dwi import harmonics
-from murd.dwi.gradients import Shell
+from murd.dwi.acquisition.gradients import Shell
 from murd.dwi.learned.settings import Settings
 from murd.dwi.learned.stencil import neighbours
-from murd.dwi.protocol import Protocol
+from murd.dwi.preparation.protocol import Protocol
 from murd.networks.backend import keras
 from murd.networks.base import Tensor, convolve, dense_stack, instance_norm, leaky
 

@@ -10,12 +10,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from murd._utils.checksums import sha256
+from murd.dwi.acquisition.scans import Masked
 from murd.dwi.learned.patches import Stored, draw_patches, hold_out, patch_shape
 from murd.dwi.learned.settings import Settings, read_settings
 from murd.dwi.learned.volumes import predicted_change
 from murd.dwi.method import Fitted, Method, Study
-from murd.dwi.preprocess import SAME_B, Preprocessing
-from murd.dwi.scans import Masked
+from murd.dwi.preparation.preprocess import SAME_B, Preprocessing
 from murd.learning.descent import Descent
 from murd.learning.loop import fit
 from murd.learning.task import warm_cosine

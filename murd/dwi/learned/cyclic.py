@@ -4,13 +4,13 @@ from functools import partial
 
 import numpy as np
 
+from murd.dwi.acquisition.scans import Diffusion, Maps, as_signal
 from murd.dwi.learned.attenuation import Matched, discriminator, generator
 from murd.dwi.learned.base import Learned, Losses, Networks, PatchTask, brain_weights, with_signal
 from murd.dwi.learned.patches import draw_patches, patch_shape, store_pairs, store_singles
 from murd.dwi.learned.settings import Settings
 from murd.dwi.learned.volumes import CONTEXT, network_volume
 from murd.dwi.method import Request, SignalMethod, Study
-from murd.dwi.scans import Diffusion, Maps, as_signal
 from murd.learning import losses
 from murd.learning.descent import adam
 from murd.networks.backend import tf

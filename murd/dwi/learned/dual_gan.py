@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from murd.dwi.acquisition.scans import Diffusion, Maps
 from murd.dwi.learned.base import Learned, Losses, Networks, PatchTask, brain_weights, with_signal
 from murd.dwi.learned.patches import draw_patches, patch_shape, store_singles
 from murd.dwi.learned.settings import PLANES, Settings
 from murd.dwi.learned.slicewise import SliceConv, SliceConvTranspose
 from murd.dwi.learned.volumes import CONTEXT, network_volume
 from murd.dwi.method import MapMethod, Request, Study
-from murd.dwi.scans import Diffusion, Maps
 from murd.learning import losses
 from murd.networks.backend import keras, tf
 from murd.networks.base import Tensor, leaky

@@ -4,6 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from murd.dwi.acquisition.reading import read_tissues
+from murd.dwi.acquisition.scans import TISSUE_LABELS, Diffusion, Maps, as_signal
 from murd.dwi.classical.mica import Mica
 from murd.dwi.harmonics import highest_order
 from murd.dwi.learned.attenuation import Matched, discriminator, generator
@@ -13,8 +15,6 @@ from murd.dwi.learned.settings import Settings
 from murd.dwi.learned.tensor_fit import fa_and_md
 from murd.dwi.learned.volumes import CONTEXT, network_volume
 from murd.dwi.method import Fitted, Request, SignalMethod, Study
-from murd.dwi.reading import read_tissues
-from murd.dwi.scans import TISSUE_LABELS, Diffusion, Maps, as_signal
 from murd.imaging.read import ImageLike
 from murd.learning import losses
 from murd.learning.descent import adam

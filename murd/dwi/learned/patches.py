@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from murd._utils.progress import track
+from murd.dwi.acquisition.scans import Diffusion, Maps
 from murd.dwi.learned.settings import PLANES, Settings
 from murd.dwi.learned.volumes import padded, rescaled
 from murd.dwi.method import Study
-from murd.dwi.scans import Diffusion, Maps
 from murd.imaging.grid import bounding_box
 from murd.imaging.read import ImageLike
 from murd.tables.scans import ScanRecord

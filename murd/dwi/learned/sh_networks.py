@@ -11,15 +11,15 @@ from typing import ClassVar
 import numpy as np
 
 from murd.dwi import harmonics
+from murd.dwi.acquisition.reading import read_labels
+from murd.dwi.acquisition.scans import Diffusion, Maps, as_signal
+from murd.dwi.acquisition.shells import at_other_b
 from murd.dwi.classical.interpolation import too_few_directions
 from murd.dwi.learned.base import Learned, Losses, Networks, PairTask, PatchTask, brain_weights
 from murd.dwi.learned.patches import Stored, store_pairs
 from murd.dwi.learned.settings import ContextSettings, Settings, read_settings
 from murd.dwi.learned.volumes import CONTEXT, network_volume
 from murd.dwi.method import Fitted, Request, SignalMethod, Study
-from murd.dwi.reading import read_labels
-from murd.dwi.scans import Diffusion, Maps, as_signal
-from murd.dwi.shells import at_other_b
 from murd.errors import MurdError, warn
 from murd.imaging.read import ImageLike, image_name, read_scan
 from murd.learning import losses

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from murd.dwi import harmonics
-from murd.dwi.gradients import hemisphere
+from murd.dwi.acquisition.gradients import hemisphere
 from murd.dwi.learned.sh_networks import ShResNet
 from murd.networks.backend import keras
 from murd.networks.base import Tensor

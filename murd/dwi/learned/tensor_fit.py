@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from murd.dwi.scans import MD_UNIT
+from murd.dwi.acquisition.scans import MD_UNIT
 from murd.networks.backend import tf
 from murd.networks.base import Tensor
 

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from murd.dwi import harmonics
+from murd.dwi.acquisition.reading import read_tissues
+from murd.dwi.acquisition.scans import TISSUE_LABELS, Diffusion
 from murd.dwi.learned.base import Losses, Networks, PatchTask
 from murd.dwi.learned.settings import Settings
 from murd.dwi.learned.sh_networks import RESIDUAL_SCALE, ShNetwork, ShTask, output_layer
 from murd.dwi.learned.stencil import STENCIL, stencil
 from murd.dwi.learned.volumes import CONTEXT
 from murd.dwi.method import Study
-from murd.dwi.reading import read_tissues
-from murd.dwi.scans import TISSUE_LABELS, Diffusion
 from murd.errors import MurdError
 from murd.imaging.read import ImageLike
 from murd.learning import losses

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from murd.dwi.scans import Masked
+from murd.dwi.acquisition.scans import Masked
 from murd.imaging.grid import Regrid, bounding_box, linear
 
 CONTEXT = 10  # channels after the signal: the mask, and nine for position

@@ -10,15 +10,15 @@ import numpy as np
 from murd._utils.checks import check_whole
 from murd._utils.files import PathLike, real_path
 from murd._utils.workers import Pool
+from murd.dwi.acquisition.reading import read_row
+from murd.dwi.acquisition.scans import Diffusion, Maps
+from murd.dwi.acquisition.shells import is_same_shell, listed, tensor_shells
 from murd.dwi.fitting import fit_rows
 from murd.dwi.harmonizer import Harmonizer, load
 from murd.dwi.method import Method, Request
 from murd.dwi.pipeline import Choices
-from murd.dwi.preprocess import Preprocessing
-from murd.dwi.protocol import Protocol
-from murd.dwi.reading import read_row
-from murd.dwi.scans import Diffusion, Maps
-from murd.dwi.shells import is_same_shell, listed, tensor_shells
+from murd.dwi.preparation.preprocess import Preprocessing
+from murd.dwi.preparation.protocol import Protocol
 from murd.errors import MurdError, unknown
 from murd.tables.scans import ScanRecord, Table
 

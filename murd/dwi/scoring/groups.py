@@ -13,15 +13,15 @@ import numpy as np
 
 from murd._utils.extras import import_extra
 from murd._utils.workers import Pool
-from murd.dwi.gradients import nearest_rotation
-from murd.dwi.reading import read_labels
-from murd.dwi.registration import Revisit
-from murd.dwi.scans import MD_UNIT, Maps, tissues_from_maps
+from murd.dwi.acquisition.gradients import nearest_rotation
+from murd.dwi.acquisition.reading import read_labels
+from murd.dwi.acquisition.scans import MD_UNIT, Maps, tissues_from_maps
+from murd.dwi.preparation.registration import Revisit
+from murd.dwi.preparation.template import Arrays, Template
 from murd.dwi.scoring.fits import Fits
 from murd.dwi.scoring.metric import AFTER, ALPHA, BEFORE, Metric, Metrics, Section, Stage, key_of, region_name
 from murd.dwi.scoring.subjects import AGE_BALANCE, FEWEST_AGES, SEX_BALANCE, Subjects, biology_metric
 from murd.dwi.scoring.tracts import Region, Tract, regions_of
-from murd.dwi.template import Arrays, Template
 from murd.errors import warn
 from murd.imaging.listing import some_of
 from murd.metrics.tissue import TISSUES

@@ -5,10 +5,10 @@ from scipy import ndimage
 
 from murd._utils.extras import import_extra
 from murd.dwi import harmonics, shore
-from murd.dwi.gradients import Gradients
-from murd.dwi.preprocess import with_shells
-from murd.dwi.scans import Diffusion, Maps
-from murd.dwi.shells import tensor_shells
+from murd.dwi.acquisition.gradients import Gradients
+from murd.dwi.acquisition.scans import Diffusion, Maps
+from murd.dwi.acquisition.shells import tensor_shells
+from murd.dwi.preparation.preprocess import with_shells
 
 PERCENTILES = (10, 50, 90)  # those that MUSHAC draws
 

@@ -11,9 +11,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
 
-from murd.dwi.gradients import Shell
-from murd.dwi.scans import FREE_WATER, MD_UNIT
-from murd.dwi.shells import ENOUGH_WEIGHTING
+from murd.dwi.acquisition.gradients import Shell
+from murd.dwi.acquisition.scans import FREE_WATER, MD_UNIT
+from murd.dwi.acquisition.shells import ENOUGH_WEIGHTING
 
 # The model's fixed diffusivities for the living brain, in mm²/s.
 _ALONG_NEURITES = 1.7e-3

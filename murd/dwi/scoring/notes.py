@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
+from murd.dwi.acquisition.shells import ENOUGH_WEIGHTING
 from murd.dwi.fitting import scan_mark
 from murd.dwi.scoring.fits import Fits
 from murd.dwi.scoring.metric import AFTER, BEFORE, Stage
 from murd.dwi.scoring.report import Report, value_of
-from murd.dwi.shells import ENOUGH_WEIGHTING
 from murd.tables.scans import ScanRecord
 
 NODDI = "noddi"

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from murd.dwi.registration import Revisit
-from murd.dwi.scans import Diffusion, Maps
+from murd.dwi.acquisition.scans import Diffusion, Maps
+from murd.dwi.preparation.registration import Revisit
 from murd.dwi.scoring.fits import Fits
 from murd.dwi.scoring.measures import angle, sharpness
 from murd.dwi.scoring.metric import AFTER, BEFORE, RESCAN, Metric, Metrics, Section, Stage

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from murd.dwi import harmonics
-from murd.dwi.reading import read_labels
-from murd.dwi.registration import Revisit
-from murd.dwi.scans import Diffusion, Maps, Masked, as_signal, tissues_from_maps
+from murd.dwi.acquisition.reading import read_labels
+from murd.dwi.acquisition.scans import Diffusion, Maps, Masked, as_signal, tissues_from_maps
+from murd.dwi.acquisition.shells import SAME_SHELL
+from murd.dwi.preparation.registration import Revisit
 from murd.dwi.scoring.measures import (
     angle,
     error_percentiles,
@@ -20,7 +21,6 @@ from murd.dwi.scoring.measures import (
 )
 from murd.dwi.scoring.metric import ERROR, Metric, Metrics, Section, key_of, region_name
 from murd.dwi.scoring.noddi import Noddi, allows_noddi, fit_noddi
-from murd.dwi.shells import SAME_SHELL
 from murd.imaging.grid import bounding_box
 from murd.metrics.perceptual import PerceptualDistance
 from murd.metrics.tissue import TISSUES

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel.affines import apply_affine
 
-from murd.dwi.scans import Masked
+from murd.dwi.acquisition.scans import Masked
 
 _MOST_LOCATIONS = 100  # the paper's number
 _WAYS = ("left to right", "posterior to anterior", "inferior to superior")  # of the world's axes

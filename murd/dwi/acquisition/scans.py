@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from murd._utils.extras import import_extra
-from murd.dwi.gradients import Gradients
-from murd.dwi.shells import tensor_shells
+from murd.dwi.acquisition.gradients import Gradients
+from murd.dwi.acquisition.shells import tensor_shells
 from murd.errors import MurdError
 from murd.imaging.read import Scan
 from murd.metrics.tissue import TISSUES

@@ -6,7 +6,7 @@ Taken for a signal of zero, one such value would pass for very fast diffusion al
 import numpy as np
 
 from murd.dwi import harmonics
-from murd.dwi.gradients import Gradients
+from murd.dwi.acquisition.gradients import Gradients
 from murd.errors import warn
 from murd.imaging.read import Scan
 

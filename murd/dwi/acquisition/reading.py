@@ -12,12 +12,12 @@ from nibabel.orientations import apply_orientation
 from nibabel.spatialimages import SpatialImage
 
 from murd._utils.files import PathLike, real_path
-from murd.dwi.deviation import at_nominal_table
-from murd.dwi.gaps import blank_slices, fill_gaps
-from murd.dwi.gradient_files import choose_files, files_beside, read_gradients, read_nrrd_gradients
-from murd.dwi.gradients import Gradients, fsl_axes
-from murd.dwi.mask import find_brain
-from murd.dwi.scans import FREE_WATER, MD_UNIT, Diffusion, Maps, Masked, tissues_from_maps
+from murd.dwi.acquisition.deviation import at_nominal_table
+from murd.dwi.acquisition.gaps import blank_slices, fill_gaps
+from murd.dwi.acquisition.gradient_files import choose_files, files_beside, read_gradients, read_nrrd_gradients
+from murd.dwi.acquisition.gradients import Gradients, fsl_axes
+from murd.dwi.acquisition.mask import find_brain
+from murd.dwi.acquisition.scans import FREE_WATER, MD_UNIT, Diffusion, Maps, Masked, tissues_from_maps
 from murd.errors import MurdError, warn
 from murd.imaging.formats import convert_dicom, image_stem, open_image
 from murd.imaging.mask import fill_holes, read_mask

@@ -5,14 +5,14 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from murd.dwi.gradients import Gradients, Shell
+from murd.dwi.acquisition.gradients import Gradients, Shell
+from murd.dwi.acquisition.reading import read_row
+from murd.dwi.acquisition.scans import Maps, not_a_signal
+from murd.dwi.acquisition.shells import ENOUGH_WEIGHTING, listed, match_shells, tensor_shells
 from murd.dwi.harmonics import HIGHEST_ORDER, highest_order
 from murd.dwi.method import Method
 from murd.dwi.options import Options
-from murd.dwi.protocol import VERSION, Protocol, choose_shells
-from murd.dwi.reading import read_row
-from murd.dwi.scans import Maps, not_a_signal
-from murd.dwi.shells import ENOUGH_WEIGHTING, listed, match_shells, tensor_shells
+from murd.dwi.preparation.protocol import VERSION, Protocol, choose_shells
 from murd.errors import MurdError, warn
 from murd.tables.scans import ScanRecord
 

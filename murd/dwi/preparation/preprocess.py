@@ -9,9 +9,9 @@ from nibabel.affines import from_matvec
 
 from murd._utils.checks import check_number
 from murd._utils.extras import import_extra
-from murd.dwi.gradients import Gradients
-from murd.dwi.scans import MOST_ATTENUATION, Diffusion, Maps
-from murd.dwi.shells import at_other_b, can_map
+from murd.dwi.acquisition.gradients import Gradients
+from murd.dwi.acquisition.scans import MOST_ATTENUATION, Diffusion, Maps
+from murd.dwi.acquisition.shells import at_other_b, can_map
 from murd.errors import MurdError
 from murd.imaging.grid import Regrid, linear
 from murd.imaging.read import read_scan

@@ -3,9 +3,9 @@
 import numpy as np
 
 from murd.dwi import harmonics
-from murd.dwi.gradients import Shell
-from murd.dwi.scans import Diffusion
-from murd.dwi.shells import at_other_b, is_exponential
+from murd.dwi.acquisition.gradients import Shell
+from murd.dwi.acquisition.scans import Diffusion
+from murd.dwi.acquisition.shells import at_other_b, is_exponential
 
 _SMALL_TURN = 1e-3  # radians, over which the harmonics' slope is taken
 _USABLE_ATTENUATION = (0.01, 0.99)  # beyond these, the logarithm of its logarithm is all noise

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from murd._utils.files import real_path
-from murd.dwi.gradients import B0_LIMIT, Gradients, fsl_axes
+from murd.dwi.acquisition.gradients import B0_LIMIT, Gradients, fsl_axes
 from murd.errors import MurdError, first_line, warn
 from murd.imaging import nrrd_format
 from murd.imaging.formats import files_of, image_stem

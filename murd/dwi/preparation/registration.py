@@ -9,8 +9,8 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from murd._utils.files import real_path
-from murd.dwi.gradients import nearest_rotation
-from murd.dwi.scans import Diffusion, Maps, Masked
+from murd.dwi.acquisition.gradients import nearest_rotation
+from murd.dwi.acquisition.scans import Diffusion, Maps, Masked
 from murd.errors import MurdError, warn
 from murd.imaging.ants_tools import Registration, Stage, ants_image, register
 from murd.scoring.cache import Cache

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from murd.dwi import preprocess
-from murd.dwi.gradients import Gradients, Shell
+from murd.dwi.acquisition.gradients import Gradients, Shell
+from murd.dwi.acquisition.reading import read_row
+from murd.dwi.acquisition.scans import Diffusion, Maps
+from murd.dwi.acquisition.shells import is_same_shell, listed, match_shells
 from murd.dwi.harmonics import HIGHEST_ORDER
-from murd.dwi.preprocess import Preprocessing
-from murd.dwi.reading import read_row
-from murd.dwi.scans import Diffusion, Maps
-from murd.dwi.shells import is_same_shell, listed, match_shells
+from murd.dwi.preparation import preprocess
+from murd.dwi.preparation.preprocess import Preprocessing
 from murd.errors import MurdError, warn
 from murd.tables.scans import ScanRecord
 

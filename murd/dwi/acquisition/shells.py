@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from murd.dwi.gradients import Shell
+from murd.dwi.acquisition.gradients import Shell
 from murd.dwi.harmonics import highest_order
 
 SAME_SHELL = 0.1  # the relative difference in b that counts as the same acquisition

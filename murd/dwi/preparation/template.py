@@ -11,9 +11,9 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 
 from murd._utils.workers import Pool
-from murd.dwi.protocol import Protocol
-from murd.dwi.registration import Guide, register_guides, sample, sample_rows
-from murd.dwi.scans import MAP_NAMES, MD_UNIT, Maps
+from murd.dwi.acquisition.scans import MAP_NAMES, MD_UNIT, Maps
+from murd.dwi.preparation.protocol import Protocol
+from murd.dwi.preparation.registration import Guide, register_guides, sample, sample_rows
 from murd.errors import MurdError, collect_warnings
 from murd.imaging.ants_tools import Registration
 from murd.imaging.grid import bounding_box, smooth

@@ -1,0 +1,1 @@
+"""Bringing the scans of all sites to one protocol and one template, before a method sees them."""
