@@ -16,9 +16,9 @@ from murd.classical.combat.model import Combat
 from murd.harmonizer import pipeline_of
 from murd.imaging.read import read_scan
 from murd.inference.pipeline import Pipeline
-from murd.inference.site_effects import FitOptions, SiteFit, fit_sites
 from murd.inference.v1.correction import read_corrected
 from murd.scoring.cache import Cache
+from murd.sites.effects import FitOptions, SiteFit, fit_sites
 from murd.tables.scans import ScanRecord
 
 TARGET = "philips-3t"  # the one site with enough test scans for a same-site reference

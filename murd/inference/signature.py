@@ -8,8 +8,8 @@ from itertools import product
 
 import numpy as np
 
+from murd.inference.curve import Curve
 from murd.inference.preprocess import Corrected, compose, prepare
-from murd.inference.site_curve import Curve
 from murd.store.folder import SITE_STYLES, SITE_TENSORS, Weights
 from murd.style import Style
 

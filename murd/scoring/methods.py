@@ -15,7 +15,7 @@ from murd.errors import MurdError
 from murd.imaging.read import read_scan
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
-from murd.inference.site_effects import SiteFit
+from murd.sites.effects import SiteFit
 from murd.store.folder import FIRST_PIPELINE
 from murd.style import Style
 from murd.tables.scans import ScanRecord, Table

@@ -16,7 +16,6 @@ from murd.errors import MurdError, collect_warnings, unknown, warn
 from murd.harmonizer import Harmonizer, pipeline_of
 from murd.inference.inspection.findings import sound_scans
 from murd.inference.pipeline import Pipeline
-from murd.inference.site_effects import FitOptions, fit_sites, rows_to_fit
 from murd.metrics.features import check_extractor
 from murd.scoring import summary
 from murd.scoring.answer import add_answer
@@ -28,6 +27,7 @@ from murd.scoring.results import Report
 from murd.scoring.scans import REAL, Plan, measure_pair, measure_scan, survey
 from murd.scoring.summary import ScoredScan
 from murd.scoring.volumes import add_kept_effects, add_site_shares, add_tissue_shares
+from murd.sites.effects import FitOptions, fit_sites, rows_to_fit
 from murd.style import blend
 from murd.tables.covariates import Names, listed_names
 from murd.tables.pairs import pairs_across_sites

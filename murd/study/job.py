@@ -14,8 +14,8 @@ from murd.imaging.write import like_scan
 from murd.inference.methods import Redraw
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
-from murd.inference.site_design import cell
-from murd.inference.site_effects import SiteCorrection, SiteFit
+from murd.sites.design import cell
+from murd.sites.effects import SiteCorrection, SiteFit
 from murd.study.listing import StudyScan
 from murd.study.methods_text import methods_paragraph
 from murd.study.quality import BIN_EDGES, measure_quality, quality_flags, thumbnail

@@ -1,8 +1,8 @@
 """The paragraph that a study's paper needs."""
 
 from murd._utils.version import __version__
-from murd.inference.site_design import regressed
-from murd.inference.site_effects import MIDDLE, SiteFit
+from murd.sites.design import regressed
+from murd.sites.effects import MIDDLE, SiteFit
 from murd.study.runner import Sidecar
 
 _CLASSICAL = {

@@ -16,7 +16,7 @@ from murd.imaging.read import Scans, read_scan
 from murd.inference.methods import choose_redraw, redraw_in_style, style_seed
 from murd.inference.pipeline import GRIDS, NOISES, Pipeline, Target
 from murd.inference.references import list_references
-from murd.inference.site_effects import FitOptions, SiteCorrection, SiteFit
+from murd.sites.effects import FitOptions, SiteCorrection, SiteFit
 from murd.study.history import earlier_model
 from murd.study.job import Goal, StructuralJob, style_record
 from murd.study.listing import Listing, Selection, list_study

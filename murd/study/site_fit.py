@@ -19,9 +19,9 @@ from murd._utils.workers import Pool
 from murd.errors import UnusableScan, collect_warnings, warn
 from murd.imaging.listing import some_of
 from murd.inference.pipeline import Pipeline
-from murd.inference.site_design import cell
-from murd.inference.site_effects import FitOptions, SiteFit, add_sites, fit_sites, rows_to_fit
-from murd.study.fit_file import SavedFit
+from murd.sites.design import cell
+from murd.sites.effects import FitOptions, SiteFit, add_sites, fit_sites, rows_to_fit
+from murd.sites.fit_file import SavedFit
 from murd.study.history import follow_sites
 from murd.study.job import correction_record
 from murd.study.listing import StudyScan

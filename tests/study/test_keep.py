@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import murd
 from murd import MurdError, MurdWarning
-from murd.study.fit_file import SavedFit
+from murd.sites.fit_file import SavedFit
 from murd.study.page import Checked, write_qc_page
 from murd.study.quality import BIN_EDGES
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from murd.imaging.grid import smooth
+from murd.inference.curve import Curve
 from murd.inference.signature import OFFSETS, REACH, Signature
-from murd.inference.site_curve import Curve
 from murd.learning.structural.cohort import PreparedScan
 
 _MOST_PAIRS = 12  # a few dozen numbers need no more

@@ -10,8 +10,8 @@ from murd._utils.checks import check_format
 from murd._utils.files import read_json, write_json
 from murd.classical.combat.shifts import Baseline
 from murd.errors import MurdError
-from murd.inference.site_curve import PERCENTILES, Curve
-from murd.inference.site_effects import FitOptions, SiteCorrection, SiteFit
+from murd.inference.curve import PERCENTILES, Curve
+from murd.sites.effects import FitOptions, SiteCorrection, SiteFit
 from murd.style import Style
 from murd.tables.covariates import Covariates
 

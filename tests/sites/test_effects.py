@@ -11,9 +11,9 @@ from murd import MurdError, MurdWarning
 from murd._utils.workers import Pool
 from murd.classical.combat.shifts import Baseline, Sample
 from murd.harmonizer import pipeline_of
-from murd.inference import site_effects
-from murd.inference.site_curve import PERCENTILES, Curve
-from murd.inference.site_effects import FitOptions, SiteCorrection, add_sites, fit_sites, rows_to_fit
+from murd.inference.curve import PERCENTILES, Curve
+from murd.sites import effects
+from murd.sites.effects import FitOptions, SiteCorrection, add_sites, fit_sites, rows_to_fit
 from murd.tables.scans import ScanRecord
 
 SHAPE = (40, 44, 36)
@@ -145,7 +145,7 @@ def test_sites_meet_in_their_middle_and_a_new_one_joins_without_moving_them(pipe
 
 
 def test_scans_that_are_not_translated_for_the_fit_are_predicted(pipeline, rows, fit, monkeypatch):
-    monkeypatch.setattr(site_effects, "_MOST_TRANSLATED", 1)
+    monkeypatch.setattr(effects, "_MOST_TRANSLATED", 1)
     quick = fit_sites(pipeline, rows[:6], Pool(1), FitOptions(), table="scans.csv")
     np.testing.assert_allclose(deciles(pipeline, quick, rows[1]), deciles(pipeline, fit, rows[1]), atol=15)
 

@@ -20,13 +20,13 @@ from murd.classical.combat.shifts import Baseline
 from murd.errors import MurdError, UnusableScan, first_line, warn
 from murd.imaging.listing import some_of
 from murd.imaging.read import NO_ORIENTATION
-from murd.inference import site_design
 from murd.inference.check import find_damage
+from murd.inference.curve import Curve, inner_quantiles
 from murd.inference.inspection.findings import sound_scans
 from murd.inference.inspection.suitability import wrong_contrast
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import WHITE_MATTER, Corrected
-from murd.inference.site_curve import Curve, inner_quantiles
+from murd.sites import design
 from murd.style import Style
 from murd.tables.covariates import Covariates, condition_column, meets
 from murd.tables.scans import ScanRecord
@@ -50,7 +50,7 @@ class FitOptions:
         return list(dict.fromkeys([*self.keep, *([] if self.fit_on is None else [condition_column(self.fit_on)])]))
 
     def is_fitted_on(self, row: ScanRecord) -> bool:
-        return self.fit_on is None or meets(self.fit_on, site_design.cell(row, condition_column(self.fit_on)))
+        return self.fit_on is None or meets(self.fit_on, design.cell(row, condition_column(self.fit_on)))
 
 
 @dataclass(frozen=True)
@@ -118,13 +118,13 @@ def fit_sites(
     Raises:
         MurdError: If a covariate is missing, mistyped or confounded with site, or no scan can be used.
     """
-    names = site_design.regressed(options.keep, options.fit_on)
+    names = design.regressed(options.keep, options.fit_on)
     measured = _measure(pipeline, rows_to_fit(rows, options, table=table), pool, options.grid)
     if not measured:
         raise UnusableScan(f"No scan of {table} can be used to measure its site. The warnings give the causes.")
     used = [one.row for one in measured]
-    covariates = site_design.learn_covariates(used, site_design.varying(used, names), table)
-    sample = site_design.sample_of(used, covariates, table)
+    covariates = design.learn_covariates(used, design.varying(used, names), table)
+    sample = design.sample_of(used, covariates, table)
     styles, vectors = Baseline.fit(np.array([one.style.vector for one in measured]), sample)
     middle = replace(measured[0].style, label=MIDDLE, vector=tuple(styles.middle.tolist()), white_matter=WHITE_MATTER)
     fit = SiteFit(options, options.target or middle, covariates, styles, sites=_corrections(measured, vectors))
@@ -140,7 +140,7 @@ def add_sites(pipeline: Pipeline, fit: SiteFit, rows: Sequence[ScanRecord], pool
     chosen = rows_to_fit(new, fit.options, table=table, known=fit.covariates)
     if not (measured := _measure(pipeline, chosen, pool, fit.options.grid)):
         return fit
-    sample = site_design.sample_of([one.row for one in measured], fit.covariates, table)
+    sample = design.sample_of([one.row for one in measured], fit.covariates, table)
     vectors = fit.styles.levels(np.array([one.style.vector for one in measured]), sample)
     fit = replace(fit, sites={**fit.sites, **_corrections(measured, vectors)})
     if fit.quantiles is None:
@@ -156,9 +156,9 @@ def rows_to_fit(
         return []
     if known is not None:  # or else a message would deny what the table has at its other sites
         table = f"{table} (at its new sites: {some_of(sorted({row.site for row in rows}))})"
-    site_design.check_columns(rows, options.columns(), table)
-    chosen = site_design.choose_rows(rows, options.keep, options.fit_on, table)
-    site_design.check_design(chosen, site_design.regressed(options.keep, options.fit_on), known, table)
+    design.check_columns(rows, options.columns(), table)
+    chosen = design.choose_rows(rows, options.keep, options.fit_on, table)
+    design.check_design(chosen, design.regressed(options.keep, options.fit_on), known, table)
     return chosen
 
 

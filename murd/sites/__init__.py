@@ -1,0 +1,1 @@
+"""What a cohort says of its scanners. Studies, evaluation and fine-tuning share it."""
