@@ -1,6 +1,6 @@
 """Follow docs/tutorial.md, and remake its pictures and its table. It needs Chromium on the PATH.
 
-python evaluation/tutorial.py
+python -m evaluation.tutorial
 """
 
 import contextlib
@@ -12,10 +12,10 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from guides import run_guide
 from PIL import Image, ImageOps
-from shared import ROOT, RUNS, publish_table
 
+from evaluation.guides import run_guide
+from evaluation.shared import ROOT, RUNS, publish_table
 from murd._utils.files import write_bytes
 
 PAGE = "docs/tutorial.md"

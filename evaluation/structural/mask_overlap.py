@@ -1,6 +1,6 @@
 """The brain mask against the model-labelled masks of heads that it never saw: the table of its card.
 
-python evaluation/mask_overlap.py
+python -m evaluation.structural.mask_overlap
 """
 
 import os
@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from shared import publish_table
 
+from evaluation.shared import publish_table
 from murd import metrics
 from murd.imaging.mask import brain_mask, read_mask
 from murd.imaging.read import read_scan

@@ -1,15 +1,15 @@
 """Cross-resolution: test scans reduced to 1.25 mm, and brought back to 1 mm. A table of docs/results.md.
 
-python evaluation/resolution.py
+python -m evaluation.structural.resolution
 """
 
 import nibabel as nib
 import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
-from shared import publish_table, scans
 
 import murd
+from evaluation.shared import publish_table, scans
 from murd import metrics
 from murd.harmonizer import pipeline_of
 from murd.imaging.grid import Regrid, linear

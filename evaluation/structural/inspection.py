@@ -1,13 +1,12 @@
 """Ordinary scans through inspection and the check of their result: the table of docs/inspect.md.
 
-python evaluation/inspection.py
+python -m evaluation.structural.inspection
 """
 
 import os
 from pathlib import Path
 
-from shared import publish_table
-
+from evaluation.shared import publish_table
 from murd.errors import collect_warnings
 from murd.harmonizer import pipeline_of
 from murd.inference.check import edges_kept

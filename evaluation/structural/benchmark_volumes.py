@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from benchmark_shares import NONE, TARGET, after_combat
 from scipy import stats
 
+from evaluation.structural.benchmark_shares import NONE, TARGET, after_combat
 from murd import metrics
 from murd.scoring.results import SEGMENTERS
 from murd.scoring.volumes import segmented

@@ -1,14 +1,14 @@
 """`t1w-oasis` against reference guidance of its parent: the tables of model_cards/t1w-oasis.md.
 
-python evaluation/oasis.py
+python -m evaluation.structural.oasis
 """
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from shared import RUNS, SITES, publish_table, scans
 
 import murd
+from evaluation.shared import RUNS, SITES, publish_table, scans
 from murd import metrics
 from murd.harmonizer import pipeline_of
 from murd.inference.preprocess import WHITE_MATTER, Corrected

@@ -1,6 +1,6 @@
 """Diffusion on real protocols: another b, ABCD's table, the mask, and HCP's size. For docs/diffusion-methods.md.
 
-python evaluation/dwi_protocols.py
+python -m evaluation.diffusion.protocols
 
 The last check needs 11 GiB of memory and 9 GiB of disk.
 """
@@ -15,11 +15,11 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from dwi_cohort import head_maps
 from scipy import ndimage
-from shared import process, publish_table
 
 import murd
+from evaluation.diffusion.cohort import head_maps
+from evaluation.shared import process, publish_table
 from murd.dwi import Result
 from murd.dwi.acquisition.gradient_files import read_gradients
 from murd.dwi.acquisition.gradients import Gradients

@@ -1,6 +1,6 @@
 """MUSHAC's enhancement task on simulated people: finer voxels and more directions. For docs/diffusion-methods.md.
 
-python evaluation/dwi_enhancement.py
+python -m evaluation.diffusion.enhancement
 
 Finished runs are kept in runs/evaluation/dwi/enhancement.
 """
@@ -11,11 +11,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from diffusion import FOLDER, PAGE, STEPS, prepare
-from dwi_cohort import ENHANCEMENT, REPORTED_SEED, write_cohort
-from shared import publish_table
 
 import murd
+from evaluation.diffusion.cohort import ENHANCEMENT, REPORTED_SEED, write_cohort
+from evaluation.diffusion.methods import FOLDER, PAGE, STEPS, prepare
+from evaluation.shared import publish_table
 from murd._utils.files import write_json
 from murd.dwi.acquisition.reading import read_diffusion, read_row
 from murd.dwi.acquisition.scans import Diffusion, as_signal

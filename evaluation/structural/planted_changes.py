@@ -1,8 +1,8 @@
 """Simulated disease in real test scans, and real lesions: does it survive? Tables of the t1w and t2w cards.
 
-python evaluation/planted_changes.py atrophy
-python evaluation/planted_changes.py lesions
-python evaluation/planted_changes.py real-lesions
+python -m evaluation.structural.planted_changes atrophy
+python -m evaluation.structural.planted_changes lesions
+python -m evaluation.structural.planted_changes real-lesions
 """
 
 import argparse
@@ -12,9 +12,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
-from shared import SITES, publish_table, scans
 
 import murd
+from evaluation.shared import SITES, publish_table, scans
 from murd import metrics
 from murd.harmonizer import pipeline_of
 from murd.imaging.read import read_scan

@@ -1,14 +1,14 @@
 """The README's picture: real brains from several scanners, before and after harmonization.
 
-python evaluation/before_after.py
+python -m evaluation.structural.before_after
 """
 
 import io
 
 import numpy as np
 from matplotlib.figure import Figure
-from shared import ROOT, scans
 
+from evaluation.shared import ROOT, scans
 from murd._utils.files import write_bytes
 from murd.harmonizer import pipeline_of
 from murd.imaging.slices import three_planes

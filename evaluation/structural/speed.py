@@ -1,6 +1,6 @@
 """Speed and memory, beside N4 + histogram matching, the `paper` networks and plain reading and writing.
 
-python evaluation/speed.py [commands] [stages] [training] [bias]
+python -m evaluation.structural.speed [commands] [stages] [training] [bias]
 
 Each table of docs/speed.md is timed in one run, on an otherwise idle machine. The default is all of them.
 """
@@ -20,8 +20,8 @@ import nibabel as nib
 import numpy as np
 from nibabel.processing import resample_to_output
 from scipy import ndimage
-from shared import SITES, process, publish_table, scans
 
+from evaluation.shared import SITES, process, publish_table, scans
 from murd._utils.threads import core_count
 from murd.harmonizer import pipeline_of
 from murd.imaging.ants_tools import n4

@@ -1,6 +1,6 @@
 """The tables of docs/combat.md.
 
-python evaluation/combat.py [agreement] [left-out] [lifespan] [speed]
+python -m evaluation.structural.combat [agreement] [left-out] [lifespan] [speed]
 """
 
 import contextlib
@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from neuroCombat import neuroCombat
-from shared import RUNS, process, publish_table
 
 import murd
+from evaluation.shared import RUNS, process, publish_table
 
 PAGE = "docs/combat.md"
 GROUPS = {"Cortical thickness": "freesurfer_", "Tract FA": "dMRI_TBSS_FA", "Tract MD": "dMRI_TBSS_MD"}

@@ -1,14 +1,14 @@
 """The tissue network against the labels of heads and brains that it never saw: the table of its card.
 
-python evaluation/tissue_overlap.py
+python -m evaluation.structural.tissue_overlap
 """
 
 import os
 from pathlib import Path
 
 import numpy as np
-from shared import publish_table
 
+from evaluation.shared import publish_table
 from murd import metrics
 from murd.imaging.read import read_scan
 from murd.imaging.tissues import Tissue

@@ -1,7 +1,7 @@
 """What fine-tuning `t1w` gains on two simulated scanners: the tables of docs/finetune.md.
 
-python evaluation/finetuning.py pairs
-python evaluation/finetuning.py range
+python -m evaluation.structural.finetuning pairs
+python -m evaluation.structural.finetuning range
 
 It learns from four `finetune` scans of `siemens-1.5t`, and is scored on three `test` scans of other people.
 """
@@ -13,9 +13,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
-from shared import RUNS, publish_table, scans
 
 import murd
+from evaluation.shared import RUNS, publish_table, scans
 from murd.errors import collect_warnings
 from murd.harmonizer import pipeline_of
 from murd.imaging.appearance import FEATURES

@@ -1,6 +1,6 @@
 """Every diffusion method, on two simulated scanner effects and on the real Canon head. For docs/diffusion-methods.md.
 
-python evaluation/diffusion.py [--tune] [RUN ...]
+python -m evaluation.diffusion.methods [--tune] [RUN ...]
 
 Finished runs are kept in runs/evaluation/dwi. Name some, such as physics/mica, to do only those: their rows are
 published, and the others stay as they are. With --tune, the simulated people are others than the reported ones, and
@@ -19,10 +19,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dwi_cohort import AGE_EFFECT, REPORTED_SEED, SOURCES, TARGET, TUNING_SEED, write_cohort
-from shared import RUNS, publish_table, published_rows
 
 import murd
+from evaluation.diffusion.cohort import AGE_EFFECT, REPORTED_SEED, SOURCES, TARGET, TUNING_SEED, write_cohort
+from evaluation.shared import RUNS, publish_table, published_rows
 from murd.dwi.acquisition.reading import read_diffusion, read_labels
 from murd.dwi.catalogue import LEARNED, METHODS, find_method
 from murd.dwi.preparation.registration import CACHE_VARIABLE

@@ -1,7 +1,7 @@
 """MURD beside other methods, on T1w scans that it was not trained on: the first three tables of docs/results.md.
 
-python evaluation/benchmark.py
-python evaluation/benchmark.py --ablation "Without discriminators=runs/ablated"
+python -m evaluation.structural.benchmark
+python -m evaluation.structural.benchmark --ablation "Without discriminators=runs/ablated"
 
 Run it again whenever the shipped t1w changes. What does not depend on the model is kept in the work folder.
 """
@@ -12,11 +12,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from benchmark_shares import TARGET, Measurer
-from benchmark_volumes import Cohort, ageing_table, volumes_table
-from shared import RUNS, publish_table, scans
-
 import murd
+from evaluation.shared import RUNS, publish_table, scans
+from evaluation.structural.benchmark_shares import TARGET, Measurer
+from evaluation.structural.benchmark_volumes import Cohort, ageing_table, volumes_table
 from murd._utils.workers import Pool
 from murd.scoring.cache import Cache
 from murd.scoring.page import SECTIONS, Metric

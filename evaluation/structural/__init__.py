@@ -1,0 +1,1 @@
+"""Scripts for structural scans, and for tables of their measures."""
