@@ -10,6 +10,7 @@ from murd.errors import MurdError, warn
 from murd.tables.codes import Lines, find_missing_code, place
 from murd.tables.numbers import likeliest_mark, read_number
 from murd.tables.sheet import MISSING, column_name, first_few
+from murd.tables.spellings import meaning, uncapped
 from murd.tables.splines import FEWEST_KNOTS, choose_knots, spline_basis, spline_roughness
 
 Names = str | Sequence[str]  # a list, or one string with commas
@@ -18,6 +19,12 @@ Cells = Mapping[str, Sequence[str]]  # each covariate's text, row by row
 CONFOUNDED = 0.9  # of a covariate's variance, explained by site and the covariates before it
 # "None" is a fair name for a group, such as of treatments.
 _NO_GROUP = (*(word for word in MISSING if word != "none"), ".", "?", "<na>", "-99", "-999", "-9999")
+# How far a covariate may lie outside a fit's range, in widths of that range.
+_NEAR = 0.2  # a few more people from the same population reach this far
+_FAR = 2  # the error of the fitted slope has by then grown fivefold. An adult's age in months lies further still
+# A larger unit brings numbers close to zero, which may be only a little below a wide range.
+_FAR_BELOW = 1 / 3  # of the least fitted value
+_CLEAR_OF_ZERO = 0.1  # the least fitted value over the greatest. Below this, small values are to be expected
 
 
 @dataclass(frozen=True)
@@ -68,17 +75,15 @@ class Covariates:
         ranges = {name: [float(values.min()), float(values.max())] for name, values in numbers.items()}
         return cls(coding, ranges, knots)
 
-    def design(self, cells: Cells, lines: Lines, table: object, *, mark: str | None = None) -> np.ndarray:
-        """A row for each of `lines`, and a column for each effect."""
+    def design(
+        self, cells: Cells, lines: Lines, table: object, *, mark: str | None = None, refuse: bool = True
+    ) -> np.ndarray:
+        """A row for each of `lines`, and a column for each effect. Numbers pass `check_range`, which takes `refuse`."""
         blocks = encode(self.coding, cells, lines, table, mark=mark, ranges=self.ranges)
+        for name, ends in self.ranges.items():
+            check_range(name, blocks[name][:, 0], ends, lines, table, curved=name in self.knots, refuse=refuse)
         for name, knots in self.knots.items():
-            values = blocks[name][:, 0]
-            if beyond := np.sum((values < knots[0]) | (values > knots[-1])):
-                warn(
-                    f"{table}: in {beyond} row(s), {name} lies outside the fitted {knots[0]:g} to {knots[-1]:g}. "
-                    "The curve is continued there as a straight line."
-                )
-            blocks[name] = spline_basis(values, knots)
+            blocks[name] = spline_basis(blocks[name][:, 0], knots)
         return design_matrix(blocks, len(lines))
 
     def widths(self) -> dict[str, int]:
@@ -100,6 +105,47 @@ class Covariates:
         return penalty
 
 
+def check_range(
+    name: str,
+    values: np.ndarray,
+    ends: Sequence[float],
+    lines: Lines,
+    table: object,
+    *,
+    curved: bool = False,
+    refuse: bool = True,
+) -> None:
+    """Refuse a covariate that lies far outside the range that a fit saw, and warn of one that lies nearer by.
+
+    Args:
+        name: The covariate.
+        values: Its number in each row.
+        ends: The least and the greatest that the fit saw.
+        lines: Each row's line, for messages.
+        table: The table's name, for messages.
+        curved: Whether its effect is a spline, of which nothing is known outside the range.
+        refuse: If false, only warn. That suits the table that was fitted, whose units are those of the fit.
+    """
+    least, greatest = ends
+    width = greatest - least
+    beyond = np.maximum(least - values, values - greatest)
+    far = beyond > _FAR * width
+    if least > _CLEAR_OF_ZERO * greatest:
+        far |= values < _FAR_BELOW * least
+    if refuse and far.any():
+        row = int(far.argmax())
+        others = f", as it does in {far.sum() - 1} more row(s)" if far.sum() > 1 else ""
+        raise MurdError(
+            f"{place(table, lines, row)}: the {name} {values[row]:g} lies far outside the fitted {least:g} to "
+            f"{greatest:g}{others}. Give it in the fit's unit, or fit again on rows that include such values."
+        )
+    if (far | (beyond > (0 if curved else _NEAR * width))).any():
+        warn(
+            f"{table}: in {np.sum(beyond > 0)} row(s), {name} lies outside the fitted {least:g} to {greatest:g}, as "
+            f"far as {values[beyond.argmax()]:g}. Its effect is continued there as a straight line. Check its unit."
+        )
+
+
 def listed_names(names: Names | None) -> list[str]:
     """Column names as they are looked up, each once."""
     given = names.split(",") if isinstance(names, str) else [] if names is None else map(str, names)
@@ -114,7 +160,7 @@ def condition_column(condition: str) -> str:
 
 
 def meets(condition: str, cell: str) -> bool:
-    return cell.casefold() == condition.partition("=")[2].strip().casefold()
+    return meaning(cell) == meaning(condition.partition("=")[2].strip())
 
 
 def rows_that_meet(condition: str, cells: Sequence[str], table: object) -> np.ndarray:
@@ -135,10 +181,16 @@ def find_coding(cells: Cells, groups: Collection[str] = ()) -> Coding:
     coding: Coding = {}
     for name, texts in cells.items():
         mark = likeliest_mark(texts)
-        numbers = [read_number(text, mark) for text in texts if text.lower() != "none"]
+        numbers = [read_number(uncapped(text), mark) for text in texts if text.lower() != "none"]
         numeric = name not in groups and sum(number is not None for number in numbers) > len(texts) / 2
-        coding[name] = None if numeric else sorted({text.casefold() for text in texts})
+        coding[name] = None if numeric else _groups(texts)
     return coding
+
+
+def _groups(texts: Sequence[str]) -> list[str]:
+    """Each group in one of its spellings."""
+    spellings = sorted({text.casefold() for text in texts})
+    return sorted({meaning(spelling): spelling for spelling in spellings}.values())
 
 
 def encode(
@@ -173,7 +225,7 @@ def encode(
 
 
 def _numbers(name: str, texts: Sequence[str], lines: Lines, table: object, mark: str) -> np.ndarray:
-    numbers = [read_number(text, mark) for text in texts]
+    numbers = [read_number(uncapped(text), mark) for text in texts]
     for row, number in enumerate(numbers):
         if number is None:
             raise MurdError(
@@ -185,15 +237,18 @@ def _numbers(name: str, texts: Sequence[str], lines: Lines, table: object, mark:
 
 
 def _indicators(name: str, texts: Sequence[str], lines: Lines, table: object, groups: list[str]) -> np.ndarray:
+    by_meaning = {meaning(group): index for index, group in enumerate(groups)}
+    # An earlier release's fit may hold two spellings as two groups, so the spelling itself counts first.
+    by_spelling = {group: index for index, group in enumerate(groups)}
     for row, text in enumerate(texts):
         if is_missing(text):
             raise _missing(name, place(table, lines, row))
-        if text.casefold() not in groups:
+        if meaning(text) not in by_meaning:
             raise MurdError(
                 f"{place(table, lines, row)}: the fit never saw the {name} {text!r}, only {', '.join(groups)}. "
                 "Fit on rows that include it, or do not keep it."
             )
-    chosen = np.array([groups.index(text.casefold()) for text in texts], int)
+    chosen = np.array([by_spelling.get(text.casefold(), by_meaning[meaning(text)]) for text in texts], int)
     return (chosen[:, None] == np.arange(1, len(groups))).astype(float)
 
 
@@ -226,7 +281,8 @@ def check_confounding(blocks: Mapping[str, np.ndarray], sites: Sequence[str], ta
             if most > 1 - 1e-9:
                 raise MurdError(
                     f"{table}: {name} is confounded with site (or another covariate), so their effects cannot be told "
-                    "apart. Do not keep it, or add rows in which they differ."
+                    "apart. If sites write it differently, write it alike. Otherwise do not keep it, or add rows in "
+                    "which they differ."
                 )
             known = np.column_stack([known, column])
         if most > CONFOUNDED:

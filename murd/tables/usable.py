@@ -11,10 +11,11 @@ from murd.tables.covariates import find_coding, is_missing
 from murd.tables.numbers import likeliest_mark, read_number
 from murd.tables.scans import ScanRecord, Table
 from murd.tables.sheet import first_few
+from murd.tables.spellings import spelled_alike
 
 
 def with_usable_covariates(table: Table, only: Collection[str] | None = None) -> list[ScanRecord]:
-    """The rows without cells that hold no value. One such cell would spoil its covariate for everyone.
+    """The rows with one spelling of each value, and without the empty cells that would spoil a covariate for all.
 
     Columns are scored unasked, so a mistyped cell gives a warning here, where a kept one gives an error.
     `only` names the columns that are needed, and drops the others.
@@ -23,6 +24,9 @@ def with_usable_covariates(table: Table, only: Collection[str] | None = None) ->
     kept = [{name: text for name, text in cells.items() if not is_missing(text)} for cells in needed]
     for name in dict.fromkeys(name for cells in kept for name in cells):
         column = {index: cells[name] for index, cells in enumerate(kept) if name in cells}
+        column = dict(zip(column, spelled_alike(list(column.values())), strict=True))
+        for index, text in column.items():
+            kept[index][name] = text
         if wrong := _no_numbers(name, column):
             shown = first_few([f"{column[index]!r} on line {table.rows[index].line}" for index in wrong])
             warn(f"{table.path}: these cells of {name} are no plausible numbers, and count as missing: {shown}.")

@@ -124,7 +124,7 @@ def test_the_decimal_mark_is_told_from_the_whole_table(cells, delimiter, expecte
     [
         (lambda f: f.assign(field=f.site == "c"), {"keep": "field"}, "field is confounded with site"),
         (lambda f: f.assign(age=f.age.where(f.index != 4)), {}, "line 6 has no age"),
-        (lambda f: f.assign(age=f.age.astype(str).where(f.index != 4, "90+")), {}, "line 6: the age '90\\+'"),
+        (lambda f: f.assign(age=f.age.astype(str).where(f.index != 4, "60s")), {}, "line 6: the age '60s'"),
         (lambda f: f.assign(f3=f.f3.astype(str).where(f.index != 1, "<1")), {}, "line 3: '<1' in the column f3"),
         (lambda f: f.assign(site="a"), {}, "needs two or more"),
         (lambda f: f, {"keep": "height"}, "no column 'height'"),

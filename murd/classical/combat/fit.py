@@ -93,11 +93,17 @@ class CombatFit:
         return self.apply_to(open_table(table, self.site), out, report, as_frame=out is None or is_frame(table))
 
     def apply_to(
-        self, table: MeasureTable, out: PathLike | None, report: PathLike | None, *, as_frame: bool = False
+        self,
+        table: MeasureTable,
+        out: PathLike | None,
+        report: PathLike | None,
+        *,
+        as_frame: bool = False,
+        fitted: bool = False,
     ) -> DataFrame | None:
-        """As `apply`, for a table that is already open."""
+        """As `apply`, for a table that is already open. `fitted` says that it is the one behind this fit."""
         check_fits_in(out, table)
-        columns, values = self.harmonize(table, report)
+        columns, values = self.harmonize(table, report, fitted=fitted)
         if twins := [pair for pair in repeated_columns(table.names) if pair[0] in columns]:
             values = np.column_stack([values, values[:, [columns.index(first) for first, _ in twins]]])
             columns = [*columns, *(second for _, second in twins)]
@@ -106,7 +112,9 @@ class CombatFit:
             table.write(real_path(out), columns, values, labels)
         return table.as_frame(columns, values) if as_frame else None
 
-    def harmonize(self, table: MeasureTable, report: PathLike | None = None) -> tuple[list[int], np.ndarray]:
+    def harmonize(
+        self, table: MeasureTable, report: PathLike | None = None, *, fitted: bool = False
+    ) -> tuple[list[int], np.ndarray]:
         """The places of the fit's features in `table`, and their harmonized values."""
         sites = labels_of(table, "site", self.site, known=self.combat.sites)
         subjects = None if self.subject is None else labels_of(table, "subject", self.subject)
@@ -118,7 +126,7 @@ class CombatFit:
         rows = np.flatnonzero(np.isfinite(data).any(1))
         data = take_rows(data, rows)
         sites = pick(sites, rows)
-        design = self._design(table, rows)
+        design = self._design(table, rows, refuse=not fitted)
         try:
             adjusted = self.combat.apply(data, sites, design, subjects and pick(subjects, rows))
         except MurdError as error:
@@ -150,13 +158,13 @@ class CombatFit:
             left_alone=self.left_alone,
         )
 
-    def _design(self, table: MeasureTable, rows: np.ndarray) -> np.ndarray:
+    def _design(self, table: MeasureTable, rows: np.ndarray, *, refuse: bool) -> np.ndarray:
         """The kept covariates of some rows, with a column per effect."""
         # MURD 0.1 read a covariate with nothing but cells like 1.234 as thousands, and fitted its effect to that.
         mark = "," if self.ranges is None else table.mark
         cells = {name: pick(table.column(name), rows) for name in self.coding}
         covariates = Covariates(self.coding, self.ranges or {}, self.knots)
-        return covariates.design(cells, pick(table.lines, rows), table.name, mark=mark)
+        return covariates.design(cells, pick(table.lines, rows), table.name, mark=mark, refuse=refuse)
 
     def save(self, path: PathLike) -> None:
         """Write the fit as JSON. The file holds no row of the table, and no subject's name.
@@ -219,6 +227,8 @@ class CombatFit:
             raise ValueError("an estimate is out of range")
         if any(coding[name] is not None or not (np.diff(places) > 0).all() for name, places in knots.items()):
             raise ValueError("the knots are not those of a number")
+        if any(coding[name] is not None or len(ends) != 2 for name, ends in (ranges or {}).items()):
+            raise ValueError("the range is not that of a number")
         return cls(
             str(content["site"]),
             features,

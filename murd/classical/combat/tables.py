@@ -130,7 +130,7 @@ def combat(
         fitted_on=opened.sheet.path if isinstance(opened, FileTable) else None,
     )
     if out is not None or report is not None:
-        fit.apply_to(opened, out, report)
+        fit.apply_to(opened, out, report, fitted=True)
     return fit
 
 
