@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from murd.imaging.contrasts import T1W, T2W
 from murd.imaging.grid import smooth
 from murd.imaging.write import like_scan, write_image
 from murd.inference.inspection.scan import inspect_scan
 from murd.inference.v2.correction import correct_scan
-from murd.inference.v2.tone import STANDARDS, ToneCurve, levels_of
+from murd.inference.v2.tone import ToneCurve, levels_of
 from murd.tables.scans import ScanRecord
 
 _CALMING_MM = 0.45  # takes out most of the T1w scan's noise, which the steep curve would amplify
@@ -22,8 +23,8 @@ def write_simulated_t2w(row: ScanRecord, path: Path, rng: np.random.Generator) -
     corrected = inspect_scan(row.path, row.mask, correct_scan)
     anchors = corrected.anchors
     assert anchors and anchors.grey, f"{row.path} shows no deep grey matter"
-    standard = ToneCurve.from_standard(levels_of(anchors.grey, anchors.fluid, -1), -1).inverse()(corrected.data)
-    t1w, t2w = STANDARDS[-1], STANDARDS[1]
+    standard = ToneCurve.from_standard(levels_of(anchors.grey, anchors.fluid, T1W), T1W).inverse()(corrected.data)
+    t1w, t2w = T1W.standard, T2W.standard
     fluid = t2w.fluid * np.exp(rng.normal(0, _FLUID_SPREAD))
     knots = [(_PURE_FLUID, fluid), (0.93 * t1w.cortex, 1.03 * t2w.cortex), (1, 1), (1.3, 0.75), (2, 0.2)]
     data = np.interp(smooth(standard, _CALMING_MM / corrected.scan.spacing), *np.transpose(knots))

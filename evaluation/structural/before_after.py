@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from evaluation.shared import ROOT, scans
 from murd._utils.files import write_bytes
 from murd.harmonizer import pipeline_of
+from murd.imaging.contrasts import T1W
 from murd.imaging.slices import three_planes
-from murd.report.pictures import brightest
 
 TARGET = "siemens-3t"
 # The picture is committed, so it shows only stripped brains under CC0 or PDDL. No model was trained on these.
@@ -40,7 +40,7 @@ def main() -> None:
         for axes, volume in zip(column, volumes, strict=True):
             plane = three_planes((volume * corrected.mask)[corrected.box])[0] / np.median(volume[white])
             x, y = np.array(plane.shape[::-1]) * corrected.scan.spacing[:2] / 2
-            axes.imshow(plane, cmap="gray", vmin=0, vmax=brightest(-1), extent=(-x, x, -y, y), interpolation="lanczos")
+            axes.imshow(plane, cmap="gray", vmin=0, vmax=T1W.window, extent=(-x, x, -y, y), interpolation="lanczos")
             width, height = np.array(FRAME_MM) / 2
             axes.set(xlim=(-width, width), ylim=(-height, height), xticks=[], yticks=[], facecolor="black")
         column[0].set_title(title, color="white", fontsize=11)

@@ -10,6 +10,7 @@ from scipy import stats
 
 from evaluation.structural.benchmark_shares import NONE, TARGET, after_combat
 from murd import metrics
+from murd.imaging.contrasts import T1W
 from murd.scoring.results import SEGMENTERS
 from murd.scoring.volumes import segmented
 from murd.tables.scans import ScanRecord
@@ -64,7 +65,7 @@ class Cohort:
             known = np.isfinite(brains).all(1)
             taught = np.array([row in teachers for row in self.rows])
             found[method] = {segmenter: np.full((len(brains), 3), np.nan) for segmenter in SEGMENTERS}
-            for segmenter, values in segmented(list(brains[known]), taught[known].tolist(), -1).items():
+            for segmenter, values in segmented(list(brains[known]), taught[known].tolist(), T1W).items():
                 found[method][segmenter][known] = values
         combat = {segmenter: after_combat(values, self.rows, self.study) for segmenter, values in found[NONE].items()}
         methods = list(found.items())

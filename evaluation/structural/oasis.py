@@ -11,9 +11,9 @@ import murd
 from evaluation.shared import RUNS, SITES, publish_table, scans
 from murd import metrics
 from murd.harmonizer import pipeline_of
+from murd.imaging.contrasts import T1W
 from murd.inference.preprocess import WHITE_MATTER, Corrected
 from murd.inference.v1.correction import read_corrected
-from murd.report.pictures import brightest
 from murd.scoring.alignment import common_mask, masked_alike
 from murd.scoring.scans import describe
 from murd.scoring.summary import LOOKS
@@ -45,7 +45,7 @@ def likeness(ways: Mapping[str, Way], sources: Sequence[ScanRecord], site: str) 
     extractor = metrics.feature_extractor()
 
     def features(group: Sequence[tuple[dict[str, float], np.ndarray]]) -> np.ndarray:
-        return np.concatenate([extractor(masked_alike(slices, mask, brightest(-1))) for _, slices in group])
+        return np.concatenate([extractor(masked_alike(slices, mask, T1W.window)) for _, slices in group])
 
     means = {look: np.mean([scores[look] for scores, _ in real]) for look in LOOKS}
     of_site = features(real)

@@ -25,6 +25,7 @@ from evaluation.shared import SITES, process, publish_table, scans
 from murd._utils.threads import core_count
 from murd.harmonizer import pipeline_of
 from murd.imaging.ants_tools import n4
+from murd.imaging.contrasts import T1W
 from murd.imaging.levels import as_magnitude
 from murd.imaging.read import read_scan
 from murd.imaging.slices import slab_change
@@ -149,7 +150,7 @@ def paper_seconds(model: Pipeline, corrected: Corrected) -> float:
     from murd.networks.build import build_networks
     from murd.networks.export import as_function
 
-    networks = build_networks("paper", sites=3, fluid_sign=-1, width=64)
+    networks = build_networks("paper", sites=3, contrast=T1W, width=64)
     stack = replace(model.engine.prepare(corrected).stack, tissues=None)
     function, shapes = networks.signatures()["translate"]
     translate = as_function(function, shapes)

@@ -17,7 +17,6 @@ from murd.imaging.listing import input_files
 from murd.imaging.slices import three_planes
 from murd.imaging.write import check_outputs, like_scan, write_image
 from murd.inference.pipeline import Pipeline
-from murd.report.pictures import brightest
 from murd.style import Style, interpolate
 
 _ZOOM = 2
@@ -40,7 +39,7 @@ def write_interpolation(
         style = interpolate(first, last, float(fraction))
         result = model.translate(corrected, style)
         write_image(like_scan(corrected.scan, result), path)
-        brain = result[corrected.box] / (style.white_matter * brightest(model.engine.fluid_sign))
+        brain = result[corrected.box] / (style.white_matter * model.contrast.window)
         caption = {0: first.label, 1: last.label}.get(fraction, f"{fraction:.0%} of the way")
         frames.append(_frame(Regrid.covering(brain.shape, corrected.scan.spacing, 1.0).forward(brain), caption))
 

@@ -7,6 +7,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
+from murd.imaging.contrasts import T1W
 from murd.imaging.grid import Regrid, apply_matrices, axis_matrix, linear, smooth
 from murd.imaging.read import read_scan
 from murd.imaging.template import TEMPLATE
@@ -56,7 +57,7 @@ class BrainSimulator:
         lesion = np.linalg.norm(from_centre_mm - _LESION_OFFSET_MM, axis=-1) < anatomy.lesion_radius_mm
         brain += smooth(lesion, np.ones(3)) * (_LESION_LEVEL - brain)
 
-        _, noisy = scanner.scan(np.pad(brain, MARGIN)[None], 1 - _GREY, -1, rng)
+        _, noisy = scanner.scan(np.pad(brain, MARGIN)[None], 1 - _GREY, T1W, rng)
         bias = np.exp(from_centre_mm / from_centre_mm.max((0, 1, 2)) @ rng.normal(0, _BIAS_PER_AXIS, 3))
         affine = from_matvec(_VOXEL_MM * np.eye(3), from_centre_mm[0, 0, 0])
         image = nib.Nifti1Image(np.round(noisy[0] * bias * (inside > 0.5)).astype(np.int16), affine)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from murd.imaging.contrasts import T1W, T2W, Contrast
 from murd.imaging.grid import blur_matrix
 from murd.imaging.slices import Stack
 
@@ -36,11 +37,11 @@ _CENTRES, _SCALES = np.array(list(MEASURES.values()), np.float32).T
 _SLICES_MEASURED = 48
 
 
-def measure_stack(stack: Stack, fluid_sign: int, slices: int = _SLICES_MEASURED) -> np.ndarray:
+def measure_stack(stack: Stack, contrast: Contrast, slices: int = _SLICES_MEASURED) -> np.ndarray:
     centres = stack.spread(slices)
     slabs = stack.slabs(centres, 3).astype(np.float32, copy=False)
     core = stack.core[centres].astype(np.float32)
-    return measure(slabs[None], core[None], fluid_sign)[0]
+    return measure(slabs[None], core[None], contrast)[0]
 
 
 def in_units(appearance: np.ndarray) -> dict[str, float]:
@@ -49,18 +50,18 @@ def in_units(appearance: np.ndarray) -> dict[str, float]:
     return {name: float(value if name == "white_level" else np.exp(value)) for name, value in values.items()}
 
 
-def find_fluid_sign(stack: Stack) -> int:
-    """-1 where grey matter and fluid are darker than white matter (T1w), 1 where they are brighter (T2w)."""
+def contrast_by_intensity(stack: Stack) -> Contrast:
+    """T1w or T2w, by the side of white matter on which most of the brain lies. Intensity tells no others apart."""
     centres = stack.spread(_SLICES_MEASURED)
     values = stack.voxels[centres][stack.core[centres]]
-    return 1 if len(values) and np.mean(values > 1.1) > np.mean(values < 0.9) else -1
+    return T2W if len(values) and np.mean(values > 1.1) > np.mean(values < 0.9) else T1W
 
 
-def measure(slabs: Any, core: Any, fluid_sign: int, ops: Any = np) -> Any:
+def measure(slabs: Any, core: Any, contrast: Contrast, ops: Any = np) -> Any:
     """Standardised MEASURES per scan, from slabs (scan, crop, row, column, depth) and their brain masks."""
     middle = slabs.shape[-1] // 2
-    # From here on, 0 is white matter and larger is towards grey matter and fluid.
-    below, here, above = (fluid_sign * (slabs[..., middle + offset] - 1) for offset in (-1, 0, 1))
+    # From here on, 0 is white matter and larger is towards grey matter.
+    below, here, above = (contrast.grey_side * (slabs[..., middle + offset] - 1) for offset in (-1, 0, 1))
     calm = _blur(0.25 * below + 0.5 * here + 0.25 * above, 0.7, ops)
     rows, columns, curve_rows, curve_columns = _differences(here)
     calm_rows, calm_columns, calm_curve_rows, calm_curve_columns = _differences(calm)
@@ -75,19 +76,19 @@ def measure(slabs: Any, core: Any, fluid_sign: int, ops: Any = np) -> Any:
         return 0.5 + 0.5 * ops.tanh(x)
 
     # Grey matter is what lies just outside white matter, and white matter ends halfway to grey.
-    contrast: Any = 0.27
+    grey_step: Any = 0.27
     for _ in range(3):
-        depth = calm / contrast
+        depth = calm / grey_step
         white = step(6 * (0.5 - depth))
         near = _blur(white, 2.0, ops)
         grey = core * (1 - white) * step(3 * (1.7 - depth))
-        contrast = ops.maximum(mean(grey * near * (1 - near) ** 3, calm, 0.27), 0.03)
+        grey_step = ops.maximum(mean(grey * near * (1 - near) ** 3, calm, 0.27), 0.03)
 
-    depth = calm / contrast
+    depth = calm / grey_step
     deep = core * step(25 * (near - 0.9))
     # Ventricles, cavities and wide sulci are the person's, so their walls are left out.
     surroundings = _blur(calm, 3.0, ops)
-    border = core * near * (1 - near) * ops.exp(-16 * (depth - 0.5) ** 2) * step(8 * (0.95 - surroundings / contrast))
+    border = core * near * (1 - near) * ops.exp(-16 * (depth - 0.5) ** 2) * step(8 * (0.95 - surroundings / grey_step))
     calm_slope = ops.sqrt(calm_rows**2 + calm_columns**2 + 1e-6)
     edges = core * calm_slope * step(12 * (0.55 - surroundings))
 
@@ -105,13 +106,13 @@ def measure(slabs: Any, core: Any, fluid_sign: int, ops: Any = np) -> Any:
         return [step(25 * (ratio - 0.2)) * ops.log(ratio + 0.01), ops.log(a / b)]
 
     measures = [
-        ops.log(contrast),
+        ops.log(grey_step),
         mean(deep, calm, 0.0),
-        level(grey) - ops.log(contrast),
-        level(edges) - ops.log(contrast),
+        level(grey) - ops.log(grey_step),
+        level(edges) - ops.log(grey_step),
         level(edges * (1 - white) * depth**2) - level(edges),
-        size(border, rows**2 + columns**2 + across**2) - ops.log(contrast),
-        size(border, calm_slope**2) - ops.log(contrast),
+        size(border, rows**2 + columns**2 + across**2) - ops.log(grey_step),
+        size(border, calm_slope**2) - ops.log(grey_step),
         *anisotropy(border, rows, columns, across),
         size(deep, (curve_rows + curve_columns + curve_across) ** 2),
         size(deep, (calm_curve_rows + calm_curve_columns) ** 2),

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from murd.imaging.appearance import in_units, measure_stack
+from murd.imaging.contrasts import Contrast
 from murd.imaging.grid import smooth
 from murd.imaging.slices import Stack
 
@@ -15,16 +16,16 @@ _TRIAL_SHAPE = (12, 64, 64)
 
 
 def missing_noise(
-    stack: Stack, change: np.ndarray, appearance: np.ndarray, fluid_sign: int, rng: np.random.Generator
+    stack: Stack, change: np.ndarray, appearance: np.ndarray, contrast: Contrast, rng: np.random.Generator
 ) -> np.ndarray:
     """Gaussian noise that gives the changed stack the fine and the coarse noise of `appearance`, where it has less."""
     changed = replace(stack, voxels=stack.voxels + change)
-    lack = _variances(appearance) - _variances(measure_stack(changed, fluid_sign))
+    lack = _variances(appearance) - _variances(measure_stack(changed, contrast))
     if lack[0] <= 0:
         return np.zeros_like(change)
     trials = [1 + _TRIAL_LEVEL * _noise(_TRIAL_SHAPE, grain, stack.thick, rng) for grain in _GRAINS]
     everywhere = np.ones(_TRIAL_SHAPE, bool)
-    gains = np.transpose([_variances(measure_stack(Stack(t, everywhere, stack.thick), fluid_sign)) for t in trials])
+    gains = np.transpose([_variances(measure_stack(Stack(t, everywhere, stack.thick), contrast)) for t in trials])
     powers = np.maximum(np.linalg.solve(gains, lack), 0)
     powers *= lack[0] / (gains[0] @ powers)  # where no mixture meets both, the fine noise is met
     levels = (_TRIAL_LEVEL * np.sqrt(powers)).astype(np.float32)

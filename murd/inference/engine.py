@@ -9,7 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from murd.errors import MurdError
-from murd.imaging.appearance import find_fluid_sign
+from murd.imaging.appearance import contrast_by_intensity
+from murd.imaging.contrasts import from_fluid_sign
 from murd.imaging.read import Scan
 from murd.imaging.slices import Stack, slab_change
 from murd.inference.inspection.anatomy import Anatomy
@@ -33,7 +34,7 @@ class Engine(ABC):
         _check_manifest(stored)
         self.stored = stored
         self.slabbing = SLABBINGS[stored.manifest["architecture"]["name"]]
-        self.fluid_sign: int = stored.manifest["input"]["fluid_sign"]
+        self.contrast = from_fluid_sign(stored.manifest["input"]["fluid_sign"])
         self.voxel_mm: float = stored.manifest["input"]["voxel_mm"]
         # A scan that is redrawn in several styles is prepared and measured once.
         self._seen: WeakKeyDictionary[Corrected, tuple[Prepared, np.ndarray]] = WeakKeyDictionary()
@@ -99,7 +100,7 @@ class Engine(ABC):
 
     def contrast_by_intensity(self, corrected: Corrected) -> str:
         """For a scan whose tissues are not known."""
-        return "t1w" if find_fluid_sign(self.prepare(corrected).stack) < 0 else "t2w"
+        return contrast_by_intensity(self.prepare(corrected).stack).name
 
     def _prepared_and_measured(self, corrected: Corrected) -> tuple[Prepared, np.ndarray]:
         if corrected not in self._seen:
@@ -114,7 +115,7 @@ def restore_networks(stored: StoredModel) -> "Murd":
 
     manifest = stored.manifest
     name, width = manifest["architecture"]["name"], manifest["architecture"]["width"]
-    networks = build_networks(name, len(manifest["sites"]), manifest["input"]["fluid_sign"], width)
+    networks = build_networks(name, len(manifest["sites"]), from_fluid_sign(manifest["input"]["fluid_sign"]), width)
     weights = {name: tensor for name, tensor in stored.weights.items() if not name.startswith(SITE_TENSORS)}
     set_weights(networks.variables(), weights, stored.origin)
     return networks

@@ -47,7 +47,7 @@ def choose_redraw(
     if noise == "match":
         raise MurdError(f"The method {method} leaves noise as it is, so it cannot match it. Use the method murd.")
     profile, level, contrast = _target_histogram(pipeline, to, reference)
-    options = {"fluid_sign": pipeline.engine.fluid_sign} if method == "whitestripe" else {}
+    options = {"fluid_sign": pipeline.engine.contrast.grey_side} if method == "whitestripe" else {}
 
     def redraw(corrected: Corrected) -> np.ndarray:
         brain = corrected.data[corrected.box].copy()

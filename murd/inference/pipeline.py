@@ -15,6 +15,7 @@ import numpy as np
 from murd._utils.checks import check_whole
 from murd._utils.files import PathLike
 from murd.errors import MurdError, UnusableScan, collect_warnings, unknown, warn
+from murd.imaging.contrasts import Contrast
 from murd.imaging.read import ImageLike, Scans
 from murd.inference.check import find_damage, safe_start
 from murd.inference.engine import Engine
@@ -57,6 +58,11 @@ class Pipeline:
     @property
     def label(self) -> str:
         return f"{self.manifest['name']}@{self.manifest['version']}"
+
+    @property
+    def contrast(self) -> Contrast:
+        """The record by which the model treats scans. Its manifest may have the user's own name for their contrast."""
+        return self.engine.contrast
 
     @property
     def floating(self) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from murd.errors import MurdError
 from murd.imaging.ants_tools import atropos
+from murd.imaging.contrasts import Contrast, from_fluid_sign
 from murd.imaging.grid import bounding_box, smooth
 
 TISSUES = {"csf": 1, "gm": 2, "wm": 3}
@@ -41,6 +42,11 @@ def segment(image: np.ndarray, mask: np.ndarray, spacing: Spacing = (1, 1, 1), *
         >>> np.unique(murd.metrics.segment(scan, scan > 0)).tolist()
         [0, 1, 2, 3]
     """
+    return segment_as(image, mask, spacing, contrast=from_fluid_sign(fluid_sign))
+
+
+def segment_as(image: np.ndarray, mask: np.ndarray, spacing: Spacing, *, contrast: Contrast) -> np.ndarray:
+    """As `segment`, for any order of the tissues."""
     mask = _checked_mask(image, mask)
     spacing = np.asarray(spacing, float)
     calm = smooth(image * mask, 0.5 / spacing) / np.maximum(smooth(mask, 0.5 / spacing), 1e-3)
@@ -50,8 +56,8 @@ def segment(image: np.ndarray, mask: np.ndarray, spacing: Spacing = (1, 1, 1), *
     sample = np.minimum(sample / top, 1)
     found = atropos(sample, inside, spacing * stride)
     shares = np.cumsum(np.bincount(found[inside], minlength=4)[1:]) / np.count_nonzero(inside)
-    labels = 1 + np.digitize(calm / top, np.quantile(sample[inside], shares[:2]))
-    return (mask * (labels if fluid_sign < 0 else 4 - labels)).astype(np.uint8)
+    ranks = np.digitize(calm / top, np.quantile(sample[inside], shares[:2]))
+    return mask * np.array([TISSUES[name] for name in contrast.order], np.uint8)[ranks]
 
 
 def dice(a: np.ndarray, b: np.ndarray, *, labels: Sequence[int] = (1, 2, 3)) -> float:
@@ -178,11 +184,17 @@ def tissue_shares(
         >>> murd.metrics.tissue_shares(np.repeat([20, 60, 100], [10, 50, 40]))
         {'csf': 10.0, 'gm': 50.0, 'wm': 40.0}
     """
+    return tissue_shares_as(values, thresholds, contrast=from_fluid_sign(fluid_sign))
+
+
+def tissue_shares_as(
+    values: np.ndarray, thresholds: np.ndarray | None = None, *, contrast: Contrast
+) -> dict[str, float]:
+    """As `tissue_shares`, for any order of the tissues."""
     values = _checked_values(values)
     thresholds = tissue_thresholds(values) if thresholds is None else thresholds
     counts = np.bincount(np.searchsorted(thresholds, values), minlength=3)
-    ordered = counts if fluid_sign < 0 else counts[::-1]
-    return {name: float(100 * count / len(values)) for name, count in zip(TISSUES, ordered, strict=True)}
+    return {name: float(100 * counts[contrast.order.index(name)] / len(values)) for name in TISSUES}
 
 
 def _checked_mask(image: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from keras import layers, ops
 
+from murd.imaging.contrasts import Contrast
 from murd.networks.weights import named_variables
 from murd.store.architectures import SLABBINGS
 
@@ -26,11 +27,11 @@ class Murd(ABC):
     generator: Any  # content, style -> slabs
     discriminator: Any  # slabs -> logits (n, site, row, column)
 
-    def __init__(self, architecture: str, sites: int, fluid_sign: int) -> None:
+    def __init__(self, architecture: str, sites: int, contrast: Contrast) -> None:
         self.slabbing = SLABBINGS[architecture]
         self.depth = self.slabbing.depth
         self.sites = sites
-        self.fluid_sign = fluid_sign
+        self.contrast = contrast
 
     @abstractmethod
     def describe(self, crops: Tensor, core: Tensor) -> Tensor:

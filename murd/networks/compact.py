@@ -11,6 +11,7 @@ import numpy as np
 from keras import layers, ops
 
 from murd.imaging.appearance import MEASURES, measure
+from murd.imaging.contrasts import Contrast
 from murd.networks.base import Murd, Signature, Tensor, convolve, dense_stack, heads, leaky
 from murd.store.architectures import LATENT_SIZE
 
@@ -52,8 +53,8 @@ class Compact(Murd):
     architecture = "compact"
     style_weights = np.array([_STYLE_WEIGHTS[name] for name in MEASURES], np.float32)  # a row per measured feature
 
-    def __init__(self, sites: int, fluid_sign: int, width: int) -> None:
-        super().__init__(self.architecture, sites, fluid_sign)
+    def __init__(self, sites: int, contrast: Contrast, width: int) -> None:
+        super().__init__(self.architecture, sites, contrast)
         self.content_encoder, self.generator = self.build_translator(width)
         self.style_encoder = _style_encoder(sites, len(self.style_weights))
         self.mapping = _mapping(sites, len(self.style_weights))
@@ -66,7 +67,7 @@ class Compact(Murd):
     def describe(self, crops: Tensor, core: Tensor) -> Tensor:
         # Odd and even slices come from different outputs of the generator, so half the crops are measured at each.
         crops = ops.concatenate([crops[:, ::2, ..., 1:], crops[:, 1::2, ..., :-1]], 1)
-        return measure(crops, ops.concatenate([core[:, ::2], core[:, 1::2]], 1), self.fluid_sign, ops)
+        return measure(crops, ops.concatenate([core[:, ::2], core[:, 1::2]], 1), self.contrast, ops)
 
     def features(self, crops: Tensor, core: Tensor, appearance: Tensor) -> Tensor:
         return appearance

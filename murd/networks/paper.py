@@ -5,6 +5,7 @@ from typing import Any
 import keras
 from keras import layers, ops
 
+from murd.imaging.contrasts import Contrast
 from murd.networks.base import Murd, Signature, Tensor, convolve, dense_stack, heads, instance_norm, leaky
 from murd.store.architectures import LATENT_SIZE
 
@@ -13,10 +14,10 @@ _BLOCKS = 4
 
 
 class Paper(Murd):
-    def __init__(self, sites: int, fluid_sign: int, width: int) -> None:
-        super().__init__("paper", sites, fluid_sign)
+    def __init__(self, sites: int, contrast: Contrast, width: int) -> None:
+        super().__init__("paper", sites, contrast)
         # The intensities 0 to 2 × `middle` become -1 to 1. Bright fluid needs the wider range.
-        middle = 1.0 if fluid_sign < 0 else 2.0
+        middle = 1.0 if contrast.fluid_side < 0 else 2.0
         self.content_encoder = _content_encoder(self.depth, width, middle)
         self.generator = _generator(self.depth, width, middle)
 

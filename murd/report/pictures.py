@@ -7,11 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from murd._utils.files import PathLike, write_bytes
-
-
-def brightest(fluid_sign: int) -> float:
-    """The intensity that is drawn as white, with white matter at 1."""
-    return 1.3 if fluid_sign < 0 else 2.8
+from murd.imaging.contrasts import Contrast
 
 
 def png_bytes(figure: Figure, dpi: int = 100) -> bytes:
@@ -20,12 +16,12 @@ def png_bytes(figure: Figure, dpi: int = 100) -> bytes:
     return stream.getvalue()
 
 
-def save_grid(path: PathLike, rows: Mapping[str, Sequence[np.ndarray]], fluid_sign: int) -> None:
+def save_grid(path: PathLike, rows: Mapping[str, Sequence[np.ndarray]], contrast: Contrast) -> None:
     """One titled strip of equally sized slices per row."""
     figure = Figure((1.3 * max(map(len, rows.values())), 1.55 * len(rows)))
     figure.subplots_adjust(0.01, 0.01, 0.99, 0.96, hspace=0.2)
     for axes, (title, slices) in zip(figure.subplots(len(rows), squeeze=False)[:, 0], rows.items(), strict=True):
-        axes.imshow(np.concatenate(slices).T, cmap="gray", vmin=0, vmax=brightest(fluid_sign), origin="lower")
+        axes.imshow(np.concatenate(slices).T, cmap="gray", vmin=0, vmax=contrast.window, origin="lower")
         axes.set_title(title, fontsize=9, loc="left", pad=3, parse_math=False)
         axes.axis("off")
     write_bytes(path, png_bytes(figure))

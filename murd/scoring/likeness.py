@@ -13,7 +13,6 @@ from murd._utils.progress import track
 from murd.errors import collect_warnings
 from murd.imaging.listing import some_of
 from murd.metrics.features import WeightsUnavailable, feature_extractor
-from murd.report.pictures import brightest
 from murd.scoring.alignment import common_mask, masked_alike
 from murd.scoring.distances import FEWEST_FOR_HALVES, Features, compare_methods, same_site
 from murd.scoring.results import Report
@@ -46,7 +45,7 @@ def add_distances(
 
     def features_of(group: Sequence[ScoredScan], method: str) -> Features:
         values = [
-            extract(masked_alike(_slices(scan, method), mask, brightest(plan.fluid_sign)))
+            extract(masked_alike(_slices(scan, method), mask, plan.contrast.window))
             for scan in track(group, f"Extracting features: {method}", progress)
         ]
         return Features(np.array(values), [scan.subject for scan in group])

@@ -126,7 +126,7 @@ def evaluate(
     with tempfile.TemporaryDirectory(prefix="murd-") as scratch, pool:
         each = pool.map
         cache = Cache((out or Path(scratch)) / "cache")
-        plan = Plan(target, pipeline.manifest["input"]["fluid_sign"], cache, Path(scratch))
+        plan = Plan(target, pipeline.contrast, cache, Path(scratch))
         with collect_warnings() as left_out:
             records = with_usable_covariates(rows)
             methods = _methods(rows, plan, models, pool, by_site) | files
@@ -145,7 +145,7 @@ def evaluate(
     summary.add_tissues(report, scans)
     summary.add_site_classifier(report, scans)
     ignored = [column_name(str(where)) for where in extras.values()]
-    add_tissue_shares(report, scans, plan.fluid_sign)
+    add_tissue_shares(report, scans, plan.contrast)
     add_site_shares(report, scans, report.keep, ignored)
     add_kept_effects(report, scans, ignored)
     add_effects(report, scans, ignored)

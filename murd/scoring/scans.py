@@ -13,13 +13,14 @@ from murd import metrics
 from murd.classical import profile
 from murd.errors import MurdError
 from murd.imaging.ants_tools import n4
+from murd.imaging.contrasts import Contrast
 from murd.imaging.grid import Regrid, linear
 from murd.imaging.read import read_scan
 from murd.imaging.registration import LEAST_CORRELATION, find_rigid, labels_on, move, move_labels
 from murd.imaging.slices import three_planes
 from murd.inference.pipeline import Pipeline
 from murd.inference.v1.correction import read_corrected
-from murd.metrics.tissue import TISSUES
+from murd.metrics.tissue import TISSUES, segment_as
 from murd.scoring.alignment import aligned_slices, find_pose
 from murd.scoring.cache import Cache
 from murd.scoring.methods import LoadedScan, Method
@@ -33,7 +34,7 @@ _PERCENTILES = (5, 10, 25, 50, 75, 90, 98)
 @dataclass(frozen=True)
 class Plan:
     target: str
-    fluid_sign: int
+    contrast: Contrast
     cache: Cache
     scratch: Path
 
@@ -80,7 +81,7 @@ def measure_scan(row: ScanRecord, plan: Plan, methods: Mapping[str, Method]) -> 
     truth = _given_labels(case)
 
     def labels_of(brain: np.ndarray) -> np.ndarray:
-        return plan.cache(metrics.segment, brain * mask, mask, spacing, fluid_sign=plan.fluid_sign)
+        return plan.cache(segment_as, brain * mask, mask, spacing, contrast=plan.contrast)
 
     unchanged = labels_of(case.after_n4)
     pose = plan.cache(find_pose, unchanged, spacing)  # one for all methods

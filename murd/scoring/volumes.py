@@ -8,7 +8,8 @@ from scipy import stats
 
 from murd import metrics
 from murd.errors import MurdError
-from murd.metrics.tissue import TISSUES
+from murd.imaging.contrasts import Contrast
+from murd.metrics.tissue import TISSUES, tissue_shares_as
 from murd.metrics.variance import residuals
 from murd.scoring.biology import covariate_names, effect_variables
 from murd.scoring.results import SEGMENTERS, Estimate, KeptEffect, Report
@@ -21,27 +22,27 @@ _STAYED = (0.75, 4 / 3)  # times an effect's size before
 _SIGNIFICANT = 0.05 / len(TISSUES)  # each effect is looked for in three tissues
 
 
-def add_tissue_shares(report: Report, scans: Sequence[ScoredScan], fluid_sign: int) -> None:
+def add_tissue_shares(report: Report, scans: Sequence[ScoredScan], contrast: Contrast) -> None:
     """Score each scan's tissues under both segmenters. The fixed one learns at the target, or at the largest site."""
     counts = Counter(scan.row.site for scan in scans)
     report.fixed_site = report.target if report.target in counts else counts.most_common(1)[0][0]
     for method in report.methods:
         versions = [scan.versions[method] for scan in scans]
         taught = [scan.row.site == report.fixed_site for scan in scans]
-        found = segmented([version.quantiles for version in versions], taught, fluid_sign)
+        found = segmented([version.quantiles for version in versions], taught, contrast)
         for segmenter, shares in found.items():
             for version, row in zip(versions, shares.tolist(), strict=True):
                 version.scores |= {share_name(t, segmenter): x for t, x in zip(TISSUES, row, strict=True)}
 
 
-def segmented(brains: Sequence[np.ndarray], taught: Sequence[bool], fluid_sign: int) -> dict[str, np.ndarray]:
+def segmented(brains: Sequence[np.ndarray], taught: Sequence[bool], contrast: Contrast) -> dict[str, np.ndarray]:
     """By segmenter, a row of tissue percentages for each brain's quantiles. The fixed one learns from `taught`."""
     own = np.array([metrics.tissue_thresholds(brain) for brain in brains])
     fixed = np.broadcast_to(own[np.array(taught)].mean(0), own.shape)
     return {
         segmenter: np.array(
             [
-                list(metrics.tissue_shares(brain, pair, fluid_sign=fluid_sign).values())
+                list(tissue_shares_as(brain, pair, contrast=contrast).values())
                 for brain, pair in zip(brains, thresholds, strict=True)
             ]
         )

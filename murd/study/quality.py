@@ -11,7 +11,7 @@ from murd.imaging.slices import three_planes
 from murd.inference.inspection.suitability import style_distance
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
-from murd.metrics.tissue import brain_quantiles, tissue_shares
+from murd.metrics.tissue import brain_quantiles, tissue_shares_as
 
 BIN_EDGES = np.linspace(0, 3, 76)  # white matter is at 1
 _BRAIN_ML = (800, 2100)
@@ -46,7 +46,7 @@ def _rough_shares(model: Pipeline, corrected: Corrected, volume: np.ndarray) -> 
     steps = np.maximum(np.round(_SHARES_SAMPLED_MM / corrected.scan.spacing), 1).astype(int)
     sample = tuple(slice(box.start, box.stop, step) for box, step in zip(corrected.box, steps, strict=True))
     values = brain_quantiles(volume[sample], corrected.mask[sample], steps * corrected.scan.spacing)
-    shares = tissue_shares(values, fluid_sign=model.manifest["input"]["fluid_sign"])
+    shares = tissue_shares_as(values, contrast=model.contrast)
     return {tissue: round(share, 2) for tissue, share in shares.items()}
 
 

@@ -5,7 +5,8 @@ import pytest
 from scipy import ndimage
 
 from murd import MurdError
-from murd.imaging.appearance import find_fluid_sign, in_units, measure_stack
+from murd.imaging.appearance import contrast_by_intensity, in_units, measure_stack
+from murd.imaging.contrasts import T1W, T2W
 from murd.imaging.read import read_scan
 from murd.inference.preprocess import compose, prepare
 from murd.inference.v1.correction import correct_scan, read_corrected
@@ -16,7 +17,7 @@ def stack_of(image):
 
 
 def looks(image):
-    return in_units(measure_stack(stack_of(image), -1))
+    return in_units(measure_stack(stack_of(image), T1W))
 
 
 @pytest.mark.parametrize("make", [phantoms.brain, phantoms.t2_brain])
@@ -61,8 +62,8 @@ def test_a_speck_or_a_wrong_voxel_size_is_refused():
 
 
 def test_fluid_tells_t1w_from_t2w():
-    assert find_fluid_sign(stack_of(phantoms.brain())) == -1
-    assert find_fluid_sign(stack_of(phantoms.t2_brain())) == 1
+    assert contrast_by_intensity(stack_of(phantoms.brain())) == T1W
+    assert contrast_by_intensity(stack_of(phantoms.t2_brain())) == T2W
 
 
 def test_appearance_follows_the_scanner():

@@ -9,6 +9,7 @@ import pytest
 from phantoms import voxels
 from scipy import ndimage
 
+from murd.imaging.contrasts import T1W
 from murd.inference.preprocess import prepare
 from murd.inference.signature import signature_tensors, stored_signatures
 from murd.inference.v1.correction import read_corrected
@@ -32,7 +33,7 @@ def learned(folder, axis, noise=0.0):
     scans = []
     for seed in range(3):
         old, new = (
-            store_scan(TrainingScan("", site), prepare(corrected, 1.0).stack, -1, np.zeros(1), np.zeros(1), folder)
+            store_scan(TrainingScan("", site), prepare(corrected, 1.0).stack, T1W, np.zeros(1), np.zeros(1), folder)
             for site, corrected in zip(("old", "new"), on_two_scanners(seed, axis, noise), strict=True)
         )
         scans.append(replace(old, partner=new))

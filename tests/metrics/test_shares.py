@@ -1,9 +1,11 @@
 import numpy as np
 import phantoms
 import pytest
+from contrasts import FLAIR
 from scipy import ndimage
 
 from murd import MurdError, metrics
+from murd.metrics.tissue import tissue_shares_as
 
 LABELS = phantoms.tissue_labels(ventricle=0.4)
 MASK = LABELS > 0
@@ -36,3 +38,8 @@ def test_what_is_no_brain_is_refused():
         metrics.brain_quantiles(np.ones((4, 4, 4)), np.zeros((4, 4, 4)))
     with pytest.raises(MurdError, match="finite"):
         metrics.tissue_shares(np.array([1, np.nan]))
+
+
+def test_shares_follow_any_order_of_the_tissues():
+    values = np.repeat([20, 100, 130], [10, 40, 50])
+    assert tissue_shares_as(values, np.array([60, 115]), contrast=FLAIR) == {"csf": 10, "gm": 50, "wm": 40}

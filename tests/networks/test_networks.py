@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from murd.imaging.appearance import measure
+from murd.imaging.contrasts import T1W
 from murd.imaging.slices import Stack, slab_change
 from murd.networks.backend import keras
 from murd.networks.build import build_networks
@@ -14,14 +15,14 @@ OWN, OTHER = RNG.standard_normal((2, 1, STYLE_SIZE), np.float32)
 
 @pytest.fixture(scope="module")
 def scrambled():
-    networks = build_networks("compact", 2, -1, 16)
+    networks = build_networks("compact", 2, T1W, 16)
     for variable in networks.variables().values():
         variable.assign(RNG.normal(0, 0.1, variable.shape))
     return networks
 
 
 def test_compact_starts_as_the_identity():
-    np.testing.assert_allclose(build_networks("compact", 2, -1, 16).translate(SLABS, OWN, OTHER), SLABS, atol=1e-6)
+    np.testing.assert_allclose(build_networks("compact", 2, T1W, 16).translate(SLABS, OWN, OTHER), SLABS, atol=1e-6)
 
 
 def test_a_scan_in_its_own_style_is_unchanged_whatever_the_weights(scrambled):
@@ -53,10 +54,10 @@ def test_compact_keeps_to_its_budget_of_multiply_adds(scrambled):
 def test_keras_and_numpy_measure_alike(scrambled):
     core = np.ones((1, 1, 40, 40), np.float32)
     np.testing.assert_allclose(
-        scrambled.describe(SLABS[None], core), measure(SLABS[None, ..., 1:], core, -1), atol=1e-3
+        scrambled.describe(SLABS[None], core), measure(SLABS[None, ..., 1:], core, T1W), atol=1e-3
     )
 
 
 def test_paper_has_about_14_million_parameters():
-    networks = build_networks("paper", 3, -1, 64)
+    networks = build_networks("paper", 3, T1W, 64)
     assert sum(np.prod(v.shape) for v in networks.variables().values()) == pytest.approx(14e6, rel=0.1)

@@ -3,13 +3,14 @@
 import numpy as np
 
 from murd.errors import NotBrainMri
+from murd.imaging.contrasts import KNOWN_CONTRASTS
 from murd.inference.engine import Engine
 from murd.inference.inspection.findings import CONTRASTS
 from murd.inference.preprocess import Corrected
 from murd.store.folder import SITE_STYLES
 from murd.style import Style
 
-ZOO_MODELS = {"t1w": "t1w", "t2w": "t2w"}  # the bundled model for each contrast that has one
+ZOO_MODELS = {name: contrast.model for name, contrast in KNOWN_CONTRASTS.items() if contrast.model}
 # murd 0.1 called every model that it trained t1w or t2w, unless it was told otherwise. A scan of one of these
 # contrasts that lies this close to a model's site is of the kind that the model was trained on.
 _MISNAMED = ("flair", "pd", "other")
@@ -32,8 +33,8 @@ def wrong_contrast(engine: Engine, corrected: Corrected) -> str | None:
     seen = contrast_of(engine, corrected)
     expected = manifest["input"].get("contrast")
     if corrected.findings.contrast is None or expected not in CONTRASTS:
-        # Intensity alone tells only these two apart, and a user's own name for a contrast says no more.
-        expected = "t1w" if engine.fluid_sign < 0 else "t2w"
+        # Intensity alone does not tell finer kinds apart, and a user's own name for a contrast says no more.
+        expected = engine.contrast.name
     if seen == expected or (seen in _MISNAMED and style_distance(engine, corrected) < _AS_A_SITE):
         return None
     if seen in ZOO_MODELS:

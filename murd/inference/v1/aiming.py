@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from murd.imaging.appearance import MEASURES, measure
+from murd.imaging.contrasts import Contrast
 from murd.imaging.slices import Stack
 
 Change = Callable[[Stack, np.ndarray, np.ndarray], np.ndarray]  # a stack, a request and the slices wanted
@@ -31,7 +32,7 @@ _SOFTENING = np.array([-0.25 * (name in ("sharpness", "coarse_sharpness")) for n
 _LEAST, _MOST = np.array([_LEEWAY.get(name, (0, 0)) for name in MEASURES]).T
 
 
-def aim(stack: Stack, own: np.ndarray, style: np.ndarray, change: Change, fluid_sign: int) -> np.ndarray:
+def aim(stack: Stack, own: np.ndarray, style: np.ndarray, change: Change, contrast: Contrast) -> np.ndarray:
     """The style to ask for. Trial blocks show where the network falls short, and the request makes up for it."""
     blocks = _trial_blocks(stack)
     count = len(MEASURES)
@@ -41,7 +42,7 @@ def aim(stack: Stack, own: np.ndarray, style: np.ndarray, change: Change, fluid_
     core = np.concatenate([block.core[middle] for block in blocks]).astype(np.float32)
 
     def appearance(voxels: np.ndarray) -> np.ndarray:
-        return measure(np.moveaxis(voxels, 1, -1)[None], core[None], fluid_sign)[0]
+        return measure(np.moveaxis(voxels, 1, -1)[None], core[None], contrast)[0]
 
     shift = (style - own)[:count]
     shift *= np.where(shift < 0, _FALL, _RISE)

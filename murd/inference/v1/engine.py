@@ -35,7 +35,7 @@ class FirstEngine(Engine):
 
     def features(self, stack: Stack) -> np.ndarray:
         if self._measured:
-            return measure_stack(stack, self.fluid_sign)
+            return measure_stack(stack, self.contrast)
         slabs = stack.slabs(stack.spread(_SLICES_DESCRIBED), self.slabbing.depth)
         return np.mean([self.run["describe"](slab[None])[0] for slab in slabs], 0)
 
@@ -52,7 +52,7 @@ class FirstEngine(Engine):
         style = own + (end - start)
         change, detail = self.change(prepared.stack, own, style)
         if noise:
-            change += missing_noise(prepared.stack, change, style[: len(MEASURES)], self.fluid_sign, noise)
+            change += missing_noise(prepared.stack, change, style[: len(MEASURES)], self.contrast, noise)
         return compose(corrected, prepared.changed(change, detail))
 
     def retone(self, corrected: Corrected, start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -72,9 +72,9 @@ class FirstEngine(Engine):
         if not self._measured:
             return translate(stack, style), 1.0
         before, after = (in_units(vector[: len(MEASURES)])["noise"] for vector in (own, style))
-        return translate(stack, aim(stack, own, style, translate, self.fluid_sign)), min(after / before, 1.0)
+        return translate(stack, aim(stack, own, style, translate, self.contrast)), min(after / before, 1.0)
 
     def _grey_level(self, style: np.ndarray) -> float:
         """Grey matter's level in a style, with white matter at 1. A style without measures gives a typical one."""
         step = in_units(style[: len(MEASURES)] if self._measured else np.zeros(len(MEASURES)))["contrast"]
-        return 1 + self.fluid_sign * step / _MEASURED_SHARE
+        return 1 + self.contrast.grey_side * step / _MEASURED_SHARE

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from murd.imaging.appearance import TEXTURE, in_units, measure_stack
+from murd.imaging.contrasts import Contrast
 from murd.imaging.grid import Box, Regrid, linear, smooth
 from murd.inference.preprocess import Corrected, Prepared, prepare
-from murd.inference.v2.tone import STANDARDS, ToneCurve, levels_of
+from murd.inference.v2.tone import ToneCurve, levels_of
 from murd.store.architectures import TISSUE_MAPS
 
 _SLICES_MEASURED = 24  # texture is much the same throughout a brain
@@ -18,17 +19,17 @@ _LESION_BLUR = 1.5  # in voxels of the tissue map
 _NEAR_LESION = 0.1
 
 
-def describe_scan(corrected: Corrected, voxel_mm: float, fluid_sign: int) -> tuple[Prepared, np.ndarray]:
+def describe_scan(corrected: Corrected, voxel_mm: float, contrast: Contrast) -> tuple[Prepared, np.ndarray]:
     """The features are LEVELS, then the TEXTURE that is left when tone is out of the way."""
     anchors = corrected.anchors
     if anchors and anchors.grey is not None:
-        levels = levels_of(anchors.grey, anchors.fluid, fluid_sign)
+        levels = levels_of(anchors.grey, anchors.fluid, contrast)
     else:
-        step = in_units(measure_stack(prepare(corrected, voxel_mm).stack, fluid_sign))["contrast"]
-        standard = STANDARDS[fluid_sign]
+        step = in_units(measure_stack(prepare(corrected, voxel_mm).stack, contrast))["contrast"]
+        standard = contrast.standard
         depth = step / _MEASURED_SHARE * (standard.grey - 1) / (standard.cortex - 1)
-        levels = levels_of(1 + fluid_sign * depth, None, fluid_sign)
-    prepared = prepare(corrected, voxel_mm, ToneCurve.from_standard(levels, fluid_sign, corrected.anchored).inverse())
+        levels = levels_of(1 + contrast.grey_side * depth, None, contrast)
+    prepared = prepare(corrected, voxel_mm, ToneCurve.from_standard(levels, contrast, corrected.anchored).inverse())
     stack = prepared.stack
     if anchors is None:  # the maps are zero then, as in part of the networks' training
         stack = replace(stack, tissues=np.zeros((TISSUE_MAPS, *stack.voxels.shape), np.float32))
@@ -38,7 +39,7 @@ def describe_scan(corrected: Corrected, voxel_mm: float, fluid_sign: int) -> tup
         if anchors.lesion is not None:  # its texture is not the scanner's
             near_lesion = on_stack(smooth(anchors.lesion, [_LESION_BLUR] * 3)) > _NEAR_LESION
             stack = replace(stack, core=stack.core & ~near_lesion)
-    texture = measure_stack(stack, fluid_sign, _SLICES_MEASURED)[TEXTURE]
+    texture = measure_stack(stack, contrast, _SLICES_MEASURED)[TEXTURE]
     return replace(prepared, stack=stack), np.concatenate([levels, texture])
 
 

@@ -28,10 +28,10 @@ class AnchoredEngine(Engine):
             raise MurdError(f"{stored.manifest['name']} needs {tissues}, which this murd lacks. Upgrade murd-mri.")
 
     def correct(self, scan: Scan, mask: np.ndarray | None, anatomy: Anatomy | None) -> Corrected:
-        return correct_scan(scan, mask, anatomy)
+        return correct_scan(scan, mask, anatomy, self.contrast)
 
     def describe(self, corrected: Corrected) -> tuple[Prepared, np.ndarray]:
-        return describe_scan(corrected, self.voxel_mm, self.fluid_sign)
+        return describe_scan(corrected, self.voxel_mm, self.contrast)
 
     def redraw(
         self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
@@ -43,20 +43,20 @@ class AnchoredEngine(Engine):
         known, request = without_ripples(known, limits.clip(without_added_noise(known, style)))
         change = self.network_change(prepared.stack, known, request)
         if noise:
-            change += missing_noise(prepared.stack, change, _appearance(style), self.fluid_sign, noise)
+            change += missing_noise(prepared.stack, change, _appearance(style), self.contrast, noise)
         before, after = (in_units(_appearance(vector))["noise"] for vector in (known, request))
         brain = prepared.changed(change, min(after / before, 1.0))
-        curve = ToneCurve.between(start[_TONE], end[_TONE], self.fluid_sign, corrected.anchored)
-        from_standard = ToneCurve.from_standard(own[_TONE], self.fluid_sign, corrected.anchored).then(curve)
+        curve = ToneCurve.between(start[_TONE], end[_TONE], self.contrast, corrected.anchored)
+        from_standard = ToneCurve.from_standard(own[_TONE], self.contrast, corrected.anchored).then(curve)
         return blend_in(corrected, curve(corrected.data), from_standard(brain))
 
     def retone(self, corrected: Corrected, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         corrected = safe_start(corrected)
         if corrected.anchored:  # or else its levels are guesses, from the very style that is in doubt
-            result = ToneCurve.between(start[_TONE], end[_TONE], self.fluid_sign)(corrected.data)
+            result = ToneCurve.between(start[_TONE], end[_TONE], self.contrast)(corrected.data)
             if not find_damage(corrected, result, doubtful=True):
                 return result
-        return retone(corrected, *(cortex_level(style[_TONE], self.fluid_sign) for style in (start, end)))
+        return retone(corrected, *(cortex_level(style[_TONE], self.contrast) for style in (start, end)))
 
     def within_reach(self, start: np.ndarray, target: np.ndarray) -> np.ndarray:
         return within_reach(start, target)
@@ -65,7 +65,7 @@ class AnchoredEngine(Engine):
         return self._limits().beyond(style)
 
     def _limits(self) -> Limits:
-        return Limits.around(self.stored.weights[SITE_STYLES], self.fluid_sign)
+        return Limits.around(self.stored.weights[SITE_STYLES], self.contrast)
 
 
 def _appearance(style: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from murd.imaging.appearance import FEATURES, LEVELS
+from murd.imaging.contrasts import Contrast
 from murd.inference.inspection.findings import furthest_beyond
 from murd.inference.v2.tone import level_limits
 
@@ -35,9 +36,9 @@ class Limits:
     highest: np.ndarray
 
     @classmethod
-    def around(cls, site_styles: np.ndarray, fluid_sign: int) -> "Limits":
+    def around(cls, site_styles: np.ndarray, contrast: Contrast) -> "Limits":
         textures = np.transpose([_TEXTURE_LIMITS[name][:2] for name in FEATURES[len(LEVELS) :]])
-        lowest, highest = np.hstack([level_limits(fluid_sign), textures])
+        lowest, highest = np.hstack([level_limits(contrast), textures])
         sites = site_styles[:, : len(FEATURES)]
         return cls(
             np.minimum(lowest, sites.min(0) - _AROUND_A_SITE), np.maximum(highest, sites.max(0) + _AROUND_A_SITE)

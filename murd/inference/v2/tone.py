@@ -9,76 +9,54 @@ from dataclasses import dataclass
 import numpy as np
 
 from murd.imaging.appearance import LEVELS
+from murd.imaging.contrasts import Contrast
 
 _STEPS = 4096  # of a curve's table, per unit of intensity
 _TOP = 8  # beyond this intensity, a curve's slope is 1
 _INTENSITIES = np.arange(_TOP * _STEPS) / _STEPS
 _ROUNDING = 0.08  # the width of a curve's bends; a sharp one would put a step into the histogram
 _MIRRORED = 0.15  # how far beyond white matter the slope goes on, so that its noise stays symmetric
-# In T2w scans, lesions lie just beyond grey matter. A bend among them would move their borders, so the slope goes on
-# to this standard level, though for no more than this share of the way from grey matter to fluid.
-_BRIGHTEST_LESION = 1.7
+# Grey matter's slope goes on past lesions for no more than this share of the way from grey matter to fluid.
 _MOST_FOR_LESIONS = 0.6
 _LEAST_LEFT = 0.21  # of white matter remains between that bend and fluid, or the curve would be all but flat there
-
-
-@dataclass(frozen=True)
-class Standard:
-    """The tone in which the networks see every scan of one contrast."""
-
-    grey: float  # of the structures that anchor it
-    fluid: float
-    bend: float  # the level up to which a curve follows grey matter's, before it turns towards fluid's
-    cortex: float
-    depths: tuple[float, float]  # the least and the most distance of grey from white matter that is followed
-    fluids: tuple[float, float]  # the same for fluid's level over grey matter's
-    fluid_share: float  # how much of fluid's measured level counts; in small ventricles it is partly the person's
-
-
-STANDARDS = {
-    -1: Standard(
-        grey=0.73, fluid=0.19, bend=0.7, cortex=0.61, depths=(0.12, 0.42), fluids=(0.08, 0.55), fluid_share=0.2
-    ),
-    1: Standard(grey=1.35, fluid=2.4, bend=1.35, cortex=1.35, depths=(0.17, 0.65), fluids=(1.25, 2.8), fluid_share=0.8),
-}
 _SPREADS = np.array(list(LEVELS.values()))
 _FAINTEST = 0.01  # a depth or level below this is no longer told apart
 
 
-def levels_of(grey: float, fluid: float | None, fluid_sign: int) -> np.ndarray:
+def levels_of(grey: float, fluid: float | None, contrast: Contrast) -> np.ndarray:
     """The LEVELS of a style, which are zero in the standard tone."""
-    standard = STANDARDS[fluid_sign]
-    usual = _depth_and_fluid(standard.grey, standard.fluid, fluid_sign)
-    depth, ratio = _depth_and_fluid(grey, grey * usual[1] if fluid is None else fluid, fluid_sign)
+    standard = contrast.standard
+    usual = _depth_and_fluid(standard.grey, standard.fluid, contrast)
+    depth, ratio = _depth_and_fluid(grey, grey * usual[1] if fluid is None else fluid, contrast)
     ratio = usual[1] + standard.fluid_share * (ratio - usual[1])
     return (np.log(np.maximum([depth, ratio], _FAINTEST) / usual) / _SPREADS).astype(np.float32)
 
 
-def level_limits(fluid_sign: int) -> np.ndarray:
+def level_limits(contrast: Contrast) -> np.ndarray:
     """The lowest and the highest LEVELS that a curve follows."""
-    standard = STANDARDS[fluid_sign]
-    usual = _depth_and_fluid(standard.grey, standard.fluid, fluid_sign)
+    standard = contrast.standard
+    usual = _depth_and_fluid(standard.grey, standard.fluid, contrast)
     return np.log(np.transpose([standard.depths, standard.fluids]) / usual) / _SPREADS
 
 
-def _tissue_levels(levels: np.ndarray, fluid_sign: int) -> tuple[float, float]:
+def _tissue_levels(levels: np.ndarray, contrast: Contrast) -> tuple[float, float]:
     """The intensities of grey matter and fluid that LEVELS stand for."""
-    standard = STANDARDS[fluid_sign]
-    usual = _depth_and_fluid(standard.grey, standard.fluid, fluid_sign)
-    depth, ratio = usual * np.exp(np.clip(levels, *level_limits(fluid_sign)) * _SPREADS)
-    grey = 1 + fluid_sign * float(depth)
+    standard = contrast.standard
+    usual = _depth_and_fluid(standard.grey, standard.fluid, contrast)
+    depth, ratio = usual * np.exp(np.clip(levels, *level_limits(contrast)) * _SPREADS)
+    grey = 1 + contrast.grey_side * float(depth)
     return grey, grey * float(ratio)
 
 
-def cortex_level(levels: np.ndarray, fluid_sign: int) -> float:
+def cortex_level(levels: np.ndarray, contrast: Contrast) -> float:
     """The intensity of the cortex, as LEVELS predict it."""
-    standard = STANDARDS[fluid_sign]
-    grey, _ = _tissue_levels(levels, fluid_sign)
+    standard = contrast.standard
+    grey, _ = _tissue_levels(levels, contrast)
     return 1 + (grey - 1) * (standard.cortex - 1) / (standard.grey - 1)
 
 
-def _depth_and_fluid(grey: float, fluid: float, fluid_sign: int) -> np.ndarray:
-    return np.array([fluid_sign * (grey - 1), fluid / max(grey, _FAINTEST)])
+def _depth_and_fluid(grey: float, fluid: float, contrast: Contrast) -> np.ndarray:
+    return np.array([contrast.grey_side * (grey - 1), fluid / max(grey, _FAINTEST)])
 
 
 @dataclass(frozen=True)
@@ -86,17 +64,17 @@ class ToneCurve:
     table: np.ndarray  # what becomes of each of _INTENSITIES
 
     @classmethod
-    def from_standard(cls, levels: np.ndarray, fluid_sign: int, anchored: bool = True) -> "ToneCurve":
+    def from_standard(cls, levels: np.ndarray, contrast: Contrast, anchored: bool = True) -> "ToneCurve":
         """A scan that is not `anchored` got its levels from the cortex, so its curves bend there."""
-        standard = STANDARDS[fluid_sign]
-        grey, fluid = _tissue_levels(levels, fluid_sign)
+        standard = contrast.standard
+        grey, fluid = _tissue_levels(levels, contrast)
         slope = (grey - 1) / (standard.grey - 1)
-        mirrored = 1 - fluid_sign * _MIRRORED, 1 - fluid_sign * _MIRRORED * slope
+        mirrored = 1 - contrast.grey_side * _MIRRORED, 1 - contrast.grey_side * _MIRRORED * slope
         bend_at = standard.bend if anchored else standard.cortex
         points = [(0.0, 0.0), (standard.fluid, fluid), (bend_at, 1 + slope * (bend_at - 1)), mirrored]
-        if fluid_sign > 0:
+        if lesion := standard.brightest_lesion:
             highest = min(grey + _MOST_FOR_LESIONS * (fluid - grey), fluid - _LEAST_LEFT)
-            points.append((_BRIGHTEST_LESION, min(1 + slope * (_BRIGHTEST_LESION - 1), highest)))
+            points.append((lesion, min(1 + slope * (lesion - 1), highest)))
         knots = np.array(sorted(points))
         bends = np.diff(np.diff(knots[:, 1]) / np.diff(knots[:, 0]), prepend=0, append=1)
         table = bends[0] * _INTENSITIES
@@ -105,8 +83,8 @@ class ToneCurve:
         return cls(table)
 
     @classmethod
-    def between(cls, start: np.ndarray, end: np.ndarray, fluid_sign: int, anchored: bool = True) -> "ToneCurve":
-        first, second = (cls.from_standard(levels, fluid_sign, anchored) for levels in (start, end))
+    def between(cls, start: np.ndarray, end: np.ndarray, contrast: Contrast, anchored: bool = True) -> "ToneCurve":
+        first, second = (cls.from_standard(levels, contrast, anchored) for levels in (start, end))
         return first.inverse().then(second)
 
     def inverse(self) -> "ToneCurve":

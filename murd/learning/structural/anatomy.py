@@ -2,26 +2,32 @@
 
 import numpy as np
 
+from murd.imaging.contrasts import Contrast
 
-def vary_anatomy(blocks: np.ndarray, contrast: float, fluid_sign: int, rng: np.random.Generator) -> np.ndarray:
-    """Blocks (crop, slice, row, column) of one person, as they might be in another state of health."""
-    depth = fluid_sign * (blocks - 1)
+
+def vary_anatomy(blocks: np.ndarray, grey_step: float, contrast: Contrast, rng: np.random.Generator) -> np.ndarray:
+    """Blocks (crop, slice, row, column) of one person, as they might be in another state of health.
+
+    `grey_step` is their distance from white to grey matter.
+    """
+    depth = contrast.grey_side * (blocks - 1)
+    to_fluid = contrast.grey_side * contrast.fluid_side  # the sign of fluid's depth
     if rng.random() < 0.25:
-        depth = _widen_fluid(depth, contrast, rng.uniform(0.2, 0.8))
+        depth = to_fluid * _widen_fluid(to_fluid * depth, grey_step, rng.uniform(0.2, 0.8))
     lesion_rate, cavity_rate = rng.choice([0.0, 0.5]), rng.choice([0.0, 0.0, 0.15])
     for block in depth:
         if rng.random() < lesion_rate:
             blob = _blob(block.shape, rng.uniform(1.2, 4), rng)
-            block += blob * (block < contrast) * np.float32(contrast * rng.uniform(-0.7, 1.8))
+            block += blob * (block < grey_step) * np.float32(grey_step * rng.uniform(-0.7, 1.8))
         if rng.random() < cavity_rate:
-            fluid = rng.uniform(0.6, 0.9) if fluid_sign < 0 else rng.uniform(0.8, 2)
+            fluid = to_fluid * rng.uniform(*contrast.cavities)
             block += _blob(block.shape, rng.uniform(5, 13), rng) * (np.float32(fluid) - block)
     bias = rng.normal(1, 0.012, (len(blocks), 1, 1, 1)).astype(np.float32)
-    return np.maximum(1 + fluid_sign * depth, 0) * bias
+    return np.maximum(1 + contrast.grey_side * depth, 0) * bias
 
 
 def add_vessels(blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A thin bright line through each block, as flow or a contrast agent leaves."""
+    """A thin bright line through each block, as flow or a grey_step agent leaves."""
     places = np.moveaxis(np.indices(blocks.shape[1:], np.float32), 0, -1)
     lines = np.empty_like(blocks)
     for line in lines:
@@ -32,9 +38,9 @@ def add_vessels(blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return blocks + lines
 
 
-def _widen_fluid(depth: np.ndarray, contrast: float, amount: float) -> np.ndarray:
+def _widen_fluid(depth: np.ndarray, grey_step: float, amount: float) -> np.ndarray:
     """Move every wall of a sulcus or ventricle outwards by part of a voxel, within each slice."""
-    fluid = np.maximum(depth - 1.1 * contrast, 0)
+    fluid = np.maximum(depth - 1.1 * grey_step, 0)
     spread = np.maximum.reduce([fluid, *(np.roll(fluid, shift, axis) for shift in (-1, 1) for axis in (2, 3))])
     return depth + np.float32(amount) * (spread - fluid)
 

@@ -11,10 +11,11 @@ from murd._utils.files import atomic
 from murd._utils.progress import track
 from murd.classical import profile
 from murd.errors import MurdError
-from murd.imaging.appearance import LEVELS, find_fluid_sign, measure_stack
+from murd.imaging.appearance import LEVELS, contrast_by_intensity, measure_stack
+from murd.imaging.contrasts import Contrast
 from murd.imaging.read import ImageLike, image_name
 from murd.imaging.slices import Stack
-from murd.inference.inspection.findings import sound_scans, with_odd_contrasts
+from murd.inference.inspection.findings import CONTRASTS, sound_scans, with_odd_contrasts
 from murd.inference.inspection.scan import Correct, inspect_scan
 from murd.inference.preprocess import prepare
 from murd.inference.v1.correction import correct_scan
@@ -43,12 +44,12 @@ class PreparedScan:
     entry: TrainingScan
     file: Path  # voxels, core and any tissue maps, stacked
     thick: bool
-    fluid_sign: int
+    contrast: Contrast
     appearance: np.ndarray
     profile: np.ndarray  # its histogram, for the classical methods
     centres: np.ndarray  # where crops may be taken
     partner: "PreparedScan | None" = None  # the same person at another site, on this grid
-    contrast: str | None = None  # where its tissues are known
+    looks: str | None = None  # its contrast as inspection names it, where its tissues are known
     tone: ToneCurve | None = None  # the way back to its own tone, if it is stored in the standard one
 
     @property
@@ -81,24 +82,22 @@ def prepare_scans(
         if not stack.core.any():
             raise MurdError(f"The brain in {corrected.scan.name} is too thin to train on. Check the scan and its mask.")
         histogram = profile(corrected.data[corrected.mask])
-        fluid_sign = find_fluid_sign(stack)
+        contrast = contrast_by_intensity(stack)
         if anchored:
-            prepared, appearance = describe_scan(corrected, voxel_mm, fluid_sign)
+            prepared, appearance = describe_scan(corrected, voxel_mm, contrast)
             stack = prepared.stack
-            tone = ToneCurve.from_standard(appearance[: len(LEVELS)], fluid_sign, corrected.anchored)
+            tone = ToneCurve.from_standard(appearance[: len(LEVELS)], contrast, corrected.anchored)
         else:
-            appearance, tone = measure_stack(stack, fluid_sign), None
-        stored = store_scan(entry, stack, fluid_sign, appearance, histogram, folder)
-        scans.append(replace(stored, contrast=corrected.findings.contrast, tone=tone))
+            appearance, tone = measure_stack(stack, contrast), None
+        stored = store_scan(entry, stack, contrast, appearance, histogram, folder)
+        scans.append(replace(stored, looks=corrected.findings.contrast, tone=tone))
         findings.append(corrected.findings)
     problems = with_odd_contrasts([found.problems for found in findings], [found.contrast for found in findings])
     sound = _sound_by_site(scans, problems)
-    name_by_sign = {scan.fluid_sign: image_name(scan.entry.image) for scan in sound}
-    if len(name_by_sign) > 1:
-        raise MurdError(
-            f"The scans mix contrasts: fluid is dark in {name_by_sign[-1]} and bright in {name_by_sign[1]}. "
-            "Train one model per contrast."
-        )
+    examples = {scan.contrast.name: image_name(scan.entry.image) for scan in sound}
+    if len(examples) > 1:
+        kinds = " and ".join(f"{example} looks {CONTRASTS[name]}" for name, example in examples.items())
+        raise MurdError(f"The scans mix contrasts: {kinds}. Train one model per contrast.")
     return sound
 
 
@@ -114,7 +113,7 @@ def _sound_by_site(scans: Sequence[PreparedScan], problems: Sequence[Sequence[st
 
 
 def store_scan(
-    entry: TrainingScan, stack: Stack, fluid_sign: int, appearance: np.ndarray, histogram: np.ndarray, folder: Path
+    entry: TrainingScan, stack: Stack, contrast: Contrast, appearance: np.ndarray, histogram: np.ndarray, folder: Path
 ) -> PreparedScan:
     content = np.stack([stack.voxels, stack.core, *([] if stack.tissues is None else stack.tissues)], dtype=np.float16)
     file = folder / f"{hashlib.sha256(content.tobytes()).hexdigest()[:24]}.npy"
@@ -122,7 +121,7 @@ def store_scan(
         np.save(stream, content)
     inside = np.flatnonzero(stack.core)
     centres = np.transpose(np.unravel_index(np.random.default_rng(0).choice(inside, _CENTRES_KEPT), stack.core.shape))
-    return PreparedScan(entry, file, stack.thick, fluid_sign, appearance, histogram, centres.astype(np.int16))
+    return PreparedScan(entry, file, stack.thick, contrast, appearance, histogram, centres.astype(np.int16))
 
 
 def hold_out(visits: Sequence[PreparedScan], seed: int) -> tuple[list[PreparedScan], list[PreparedScan]]:

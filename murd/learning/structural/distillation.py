@@ -31,7 +31,7 @@ class FinetuneTask(MurdTask):
         self.parent = restore_networks(parent)
         self.old_styles = parent.weights[SITE_STYLES]
         sites = [*(site["name"] for site in parent.manifest["sites"]), *new_sites]
-        networks = build_networks(config.architecture, len(sites), self.parent.fluid_sign, config.width)
+        networks = build_networks(config.architecture, len(sites), self.parent.contrast, config.width)
         inherited = parent.weights | parent.training_weights
         for name, variable in (networks.variables() | networks.discriminator_variables()).items():
             if name in inherited:

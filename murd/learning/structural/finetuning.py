@@ -33,8 +33,8 @@ def finetune_model(pipeline: Pipeline, scans: ScansBySite, name: str | None, opt
     with workspace(options.folder) as (run_folder, scratch):
         cohort = Cohort.prepare(entries, config, seed, scratch, options.progress, pipeline.engine.correct)
         # FLAIR has dark fluid too, but no T1w model can be tuned to it.
-        flair_for_t1w = cohort.contrast == "flair" and old["input"].get("contrast") == "t1w"
-        if flair_for_t1w or cohort.training[0].fluid_sign != old["input"]["fluid_sign"]:
+        flair_for_t1w = cohort.looks == "flair" and old["input"].get("contrast") == "t1w"
+        if flair_for_t1w or cohort.training[0].contrast.name != pipeline.contrast.name:
             example = image_name(entries[0].image)
             raise MurdError(
                 f"{example} is not {old['input'].get('contrast')}, as {old['name']} expects. Use another model."

@@ -56,7 +56,7 @@ class MurdTask(Descent):
         images = [self._inspect(batch)[1] for batch in self.held_out[:8]]
         middle = self.training.depth // 2
         rows = {name: [np.asarray(one[name])[0, ..., middle] for one in images] for name in images[0]}
-        save_grid(path, rows, self.networks.fluid_sign)
+        save_grid(path, rows, self.networks.contrast)
 
     def step(self, batch: Tensors) -> dict[str, Tensor]:
         with tf.GradientTape() as tape:
@@ -170,7 +170,7 @@ def new_task(
     seed: int,
 ) -> MurdTask:
     keras.utils.set_random_seed(int(seed) % 2**31)
-    networks = build_networks(config.architecture, len(sites), training[0].fluid_sign, config.width)
+    networks = build_networks(config.architecture, len(sites), training[0].contrast, config.width)
     networks.meet_sites([np.array([v.appearance for v in training if v.entry.site == site]) for site in sites])
     return MurdTask(
         networks, config, sampler_for(training, sites, config, seed), sampler_for(validation, sites, config, 0)

@@ -49,7 +49,7 @@ def _register(visit: PreparedScan, other: PreparedScan, folder: Path) -> Prepare
         warn(message)
         return None
     stack = Stack(np.maximum(moved, 0), core, thick=False)
-    appearance = measure_stack(stack, other.fluid_sign)
+    appearance = measure_stack(stack, other.contrast)
     if other.tone:  # in the standard tone, only texture can be measured again
         appearance = np.concatenate([other.appearance[: len(LEVELS)], appearance[TEXTURE]])
-    return replace(store_scan(other.entry, stack, other.fluid_sign, appearance, other.profile, folder), tone=other.tone)
+    return replace(store_scan(other.entry, stack, other.contrast, appearance, other.profile, folder), tone=other.tone)

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from murd.imaging.appearance import LEVELS, TEXTURE
-from murd.inference.v2.tone import STANDARDS
 from murd.learning.structural.anatomy import add_vessels, vary_anatomy
 from murd.learning.structural.cohort import PreparedScan
 from murd.learning.structural.config import Config
@@ -48,12 +47,11 @@ class AnchoredSampler(Sampler):
         thickness: int,
         rng: np.random.Generator,
     ) -> list[Shown]:
-        sign = visit.fluid_sign
-        contrast = abs(STANDARDS[sign].cortex - 1)
-        varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, contrast, sign, rng)
+        grey_step = abs(visit.contrast.standard.cortex - 1)
+        varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, grey_step, visit.contrast, rng)
         if rng.random() < _VESSELS:
             varied = add_vessels(varied, rng)
-        scans, changes = self.scan_and_measure(blocks, varied, core, scanners, contrast, sign, rng)
+        scans, changes = self.scan_and_measure(blocks, varied, core, scanners, grey_step, visit.contrast, rng)
         shown = []
         for here, there in ((0, 1), (1, 0)):
             clean, noisy = scans[here]

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from murd.imaging.appearance import in_units, measure
+from murd.imaging.contrasts import Contrast
 from murd.learning.structural.anatomy import vary_anatomy
 from murd.learning.structural.cohort import PreparedScan
 from murd.learning.structural.config import Config
@@ -121,9 +122,9 @@ class Sampler:
         thickness: int,
         rng: np.random.Generator,
     ) -> list[Shown]:
-        contrast = _PURE_GREY * in_units(visit.appearance)["contrast"]
-        varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, contrast, visit.fluid_sign, rng)
-        scans, changes = self.scan_and_measure(blocks, varied, core, scanners, contrast, visit.fluid_sign, rng)
+        grey_step = _PURE_GREY * in_units(visit.appearance)["contrast"]
+        varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, grey_step, visit.contrast, rng)
+        scans, changes = self.scan_and_measure(blocks, varied, core, scanners, grey_step, visit.contrast, rng)
         pairs = zip(scans, changes, strict=True)
         return [(clean, noisy, visit.appearance + change) for (clean, noisy), change in pairs]
 
@@ -133,17 +134,17 @@ class Sampler:
         varied: np.ndarray,
         core: np.ndarray,
         scanners: list[Scanner],
-        contrast: float,
-        fluid_sign: int,
+        grey_step: float,
+        contrast: Contrast,
         rng: np.random.Generator,
     ) -> tuple[list[list[np.ndarray]], np.ndarray]:
         """Per scanner, the clean and the noisy crops of `varied`, and how their MEASURES differ from those of `blocks`.
 
         A few crops measure a scan poorly, but they measure a change to it well.
         """
-        scans = [[self.slabs(crops) for crops in s.scan(varied, contrast, fluid_sign, rng)] for s in scanners]
+        scans = [[self.slabs(crops) for crops in s.scan(varied, grey_step, contrast, rng)] for s in scanners]
         versions = np.stack([self.slabs(trim(blocks)), *(noisy for _, noisy in scans)])
-        measured = measure(versions, core[None], fluid_sign)
+        measured = measure(versions, core[None], contrast)
         return scans, measured[1:] - measured[0]
 
     def _places(self, visit: PreparedScan, count: int, rng: np.random.Generator) -> np.ndarray:

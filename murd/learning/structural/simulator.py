@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from murd.imaging.contrasts import Contrast
 from murd.inference.preprocess import BRIGHTEST
 
 MARGIN = 3
 _TONE_STEPS = 500  # per unit of intensity
+_BRIGHTEST_DARK_FLUID = 0.75  # of the darker tissue, so that the two stay apart
 _FREQUENCIES = np.linspace(0, np.pi, 33)
 
 
@@ -48,15 +50,15 @@ class Scanner:
         return replace(self, noise=rng.uniform(0.06, 0.14))
 
     def scan(
-        self, blocks: np.ndarray, contrast: float, fluid_sign: int, rng: np.random.Generator
+        self, blocks: np.ndarray, grey_step: float, contrast: Contrast, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The blocks as this scanner shows them, without and with its noise.
 
-        `contrast` is the distance from white to grey matter in the blocks as given.
+        `grey_step` is the distance from white to grey matter in the blocks as given.
         """
         if self == Scanner():
             return (trim(blocks),) * 2
-        table = self._tone_curve(contrast, fluid_sign)
+        table = self._tone_curve(grey_step, contrast)
         toned = table.take((blocks * _TONE_STEPS + 0.5).astype(np.int32), mode="clip")
         clean = np.maximum(_filter(toned, [_taps(*pair) for pair in zip(self.blur, self.cutoff, strict=True)]), 0)
         if not self.noise:
@@ -66,22 +68,26 @@ class Scanner:
         noise = _filter(rng.random(blocks.shape, np.float32) - 0.5, grain) * np.float32(self.noise * 12**0.5)
         return clean, np.abs(clean + noise * (clean > 0.02))
 
-    def _tone_curve(self, contrast: float, fluid_sign: int) -> np.ndarray:
-        contrast = float(np.clip(contrast, 0.08, 0.55))
-        grey, new_grey = (1 + fluid_sign * c for c in (contrast, min(contrast * self.grey_gain, 0.68)))
-        beyond = 1 - fluid_sign * 0.3 * self.grey_gain**0.5 * self.bright_gain
-        if fluid_sign < 0:
-            fluid = 0.4 * grey
-            new_fluid = min(0.4 * self.fluid_gain, 0.75) * new_grey
-            knots = [(0, 0), (fluid, new_fluid), (grey, new_grey), (1, 1), (1.3, beyond), (BRIGHTEST + 1,) * 2]
-        else:
-            new_fluid = new_grey + self.fluid_gain
-            brightest = (BRIGHTEST + 1, new_fluid + (BRIGHTEST - grey) * self.fluid_gain)
-            knots = [(0, 0), (0.7, beyond), (1, 1), (grey, new_grey), (grey + 1, new_fluid), brightest]
+    def _tone_curve(self, grey_step: float, contrast: Contrast) -> np.ndarray:
+        grey_step = float(np.clip(grey_step, 0.08, 0.55))
+        side = contrast.grey_side
+        grey, new_grey = (1 + side * step for step in (grey_step, min(grey_step * self.grey_gain, 0.68)))
+        beyond_white = (1 - side * 0.3, 1 - side * 0.3 * self.grey_gain**0.5 * self.bright_gain)
+        knots = sorted([(0, 0), (1, 1), (grey, new_grey), beyond_white, *self._fluid_knots(grey, new_grey, contrast)])
         # Partial volumes mix tissues linearly, so straight lines between tissues leave their borders in place.
         curve = np.interp(np.arange(int(BRIGHTEST * _TONE_STEPS)) / _TONE_STEPS, *np.transpose(knots))
         curve = ndimage.uniform_filter1d(curve, _TONE_STEPS // 12, mode="nearest") * (curve > 0)
         return (curve * self.white_level).astype(np.float32)
+
+    def _fluid_knots(self, grey: float, new_grey: float, contrast: Contrast) -> list[tuple[float, float]]:
+        """The knot for fluid, and the last one, beyond every intensity."""
+        top = BRIGHTEST + 1
+        if contrast.fluid_side < 0:
+            share = min(contrast.fluid_knot * self.fluid_gain, _BRIGHTEST_DARK_FLUID)
+            return [(contrast.fluid_knot * min(grey, 1), share * min(new_grey, 1)), (top, top)]
+        start, new_start = max(grey, 1), max(new_grey, 1)
+        levels = start + contrast.fluid_knot, top
+        return [(level, new_start + (level - start) * self.fluid_gain) for level in levels]
 
 
 def trim(blocks: np.ndarray) -> np.ndarray:

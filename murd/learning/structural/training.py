@@ -63,8 +63,8 @@ def train_model(scans: ScansBySite, config: ConfigSource, name: str, options: Ru
             "pipeline": dict(PIPELINES[settings.architecture]),
             "sites": cohort.site_records(),
             "input": {
-                "contrast": contrast or cohort.contrast or ("t1w" if task.networks.fluid_sign < 0 else "t2w"),
-                "fluid_sign": task.networks.fluid_sign,
+                "contrast": contrast or cohort.looks or task.networks.contrast.name,
+                "fluid_sign": task.networks.contrast.grey_side,
                 "voxel_mm": settings.voxel_mm,
             },
             "licence": "Not stated",
@@ -137,8 +137,8 @@ class Cohort:
         return self.held_out or self.training
 
     @property
-    def contrast(self) -> str | None:
-        return commonest([scan.contrast for scan in self.training])
+    def looks(self) -> str | None:
+        return commonest([scan.looks for scan in self.training])
 
     def of_site(self, site: str) -> list[PreparedScan]:
         return [visit for visit in self.training + self.held_out if visit.entry.site == site]

@@ -1,0 +1,93 @@
+"""The contrasts that a model can be for, each as one record. Intensities have white matter at 1 throughout."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from murd.imaging.tissues import Tissue
+
+
+@dataclass(frozen=True, kw_only=True)
+class Standard:
+    """The tone in which networks with anchors see every scan of one contrast."""
+
+    grey: float  # of the structures that anchor it
+    fluid: float
+    bend: float  # the level up to which a curve follows grey matter's, before it turns towards fluid's
+    cortex: float
+    depths: tuple[float, float]  # the least and the most distance of grey from white matter that is followed
+    fluids: tuple[float, float]  # the same for fluid's level over grey matter's
+    fluid_share: float  # how much of fluid's measured level counts; in small ventricles it is partly the person's
+    # Where lesions lie between grey matter and fluid, a bend among them would move their borders. So grey matter's
+    # slope goes on to this level.
+    brightest_lesion: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contrast:
+    name: str  # in tables and manifests, and as inspection reports it
+    suffix: str  # in BIDS
+    order: tuple[str, str, str]  # "csf", "gm" and "wm", from the darkest to the brightest
+    window: float  # the intensity that pictures draw as white
+    model: str | None  # the bundled model for it
+    standard: Standard
+    # The structures that give grey matter's level. Each number is a structure's usual distance from white matter over
+    # that of their mean, so that the level stays where one is missing.
+    anchors: Mapping[Tissue, float]
+    # Where a simulated scanner's tone curve has its knot for fluid: dark fluid as a share of the darker tissue, and
+    # bright fluid as a step beyond the brighter one.
+    fluid_knot: float
+    cavities: tuple[float, float]  # the least and the most distance of a simulated cavity from white matter
+
+    @property
+    def grey_side(self) -> int:
+        """-1 if grey matter is darker than white matter, and 1 if it is brighter."""
+        return 1 if self.order.index("gm") > self.order.index("wm") else -1
+
+    @property
+    def fluid_side(self) -> int:
+        """-1 if fluid is darker than white matter, and 1 if it is brighter."""
+        return 1 if self.order.index("csf") > self.order.index("wm") else -1
+
+
+# Published models depend on every number of these two. To train with others, list a changed copy in KNOWN_CONTRASTS.
+T1W = Contrast(
+    name="t1w",
+    suffix="T1w",
+    order=("csf", "gm", "wm"),
+    window=1.3,
+    model="t1w",
+    standard=Standard(
+        grey=0.73, fluid=0.19, bend=0.7, cortex=0.61, depths=(0.12, 0.42), fluids=(0.08, 0.55), fluid_share=0.2
+    ),
+    # The cerebral cortex is no anchor: it is so thin that atrophy darkens it.
+    anchors={Tissue.CAUDATE: 0.95, Tissue.PUTAMEN: 0.63, Tissue.HIPPOCAMPUS: 1.14, Tissue.CEREBELLAR_CORTEX: 1.28},
+    fluid_knot=0.4,
+    cavities=(0.6, 0.9),
+)
+T2W = Contrast(
+    name="t2w",
+    suffix="T2w",
+    order=("wm", "gm", "csf"),
+    window=2.8,
+    model="t2w",
+    standard=Standard(
+        grey=1.35,
+        fluid=2.4,
+        bend=1.35,
+        cortex=1.35,
+        depths=(0.17, 0.65),
+        fluids=(1.25, 2.8),
+        fluid_share=0.8,
+        brightest_lesion=1.7,
+    ),
+    # Iron makes the putamen as dark as white matter.
+    anchors={Tissue.CAUDATE: 0.82, Tissue.HIPPOCAMPUS: 1.17, Tissue.CEREBELLAR_CORTEX: 1.01},
+    fluid_knot=1.0,
+    cavities=(0.8, 2.0),
+)
+KNOWN_CONTRASTS = {contrast.name: contrast for contrast in (T1W, T2W)}
+
+
+def from_fluid_sign(fluid_sign: int) -> Contrast:
+    """The contrast that the sign in a stored file or a public argument stands for."""
+    return T1W if fluid_sign < 0 else T2W
