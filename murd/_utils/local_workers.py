@@ -25,6 +25,7 @@ from murd.errors import MurdError, first_line
 _START = "import sys; sys.path[:] = sys.argv[1:]; from murd._utils.local_workers import serve; serve()"
 _TRIES = 2  # a worker may die through no fault of its job
 _LENGTH_BYTES = 8  # before each message
+_GREETING = b"murd's worker is ready\n"  # what comes before it is Python's start-up talk, as from a sitecustomize
 
 
 class LocalWorkers:
@@ -71,10 +72,13 @@ class _Worker:
 
     def run(self, packed: bytes, job: tuple) -> Outcome:
         for _ in range(_TRIES):
+            is_new = self._process is None
             self._process = self._process or _start_process()
             if self._retired:
                 break
             try:
+                if is_new:
+                    _await_greeting(self._process.stdout)
                 _send(self._process.stdin, pickle.dumps((None if packed is self._work else packed, job)))
                 self._work = packed
                 reply = _receive(self._process.stdout)
@@ -107,6 +111,11 @@ def _start_process() -> subprocess.Popen:
         raise MurdError(f"Cannot start a worker: {first_line(error)}. Try fewer --workers.") from error
 
 
+def _await_greeting(pipe: IO[bytes]) -> None:
+    if not any(line.endswith(_GREETING) for line in pipe):
+        raise EOFError
+
+
 def serve() -> None:
     """A worker's life: do each job that arrives on standard input, until that is closed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the program, which then ends its workers
@@ -116,6 +125,8 @@ def serve() -> None:
     os.dup2(2, 1)  # whatever a library prints must not get into the replies
     dumps = import_extra("cloudpickle").dumps
     with suppress(EOFError, BrokenPipeError), replies:
+        replies.write(_GREETING)
+        replies.flush()
         while True:
             packed, job = pickle.loads(_receive(sys.stdin.buffer))
             if packed is not None:

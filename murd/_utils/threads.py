@@ -1,5 +1,6 @@
 """How many cores and how much memory this process may use. On a cluster, that is far less than the node has."""
 
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -18,7 +19,8 @@ OWN_CGROUPS = Path("/proc/self/cgroup")
 def core_count() -> int:
     """The cores that the affinity mask, the cgroup's quota and SLURM all allow."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += [math.ceil(int(words[0]) / int(words[1])) for words in _cgroup_limits("cpu.max")]
+    limits += [math.ceil(quota / period) for quota, period in _cgroup_limits("cpu.max")]
+    limits += [math.ceil(quota / period) for quota, period in _cgroup_limits("cpu.cfs_quota_us", "cpu.cfs_period_us")]
     if cores := _slurm_cores():
         limits.append(cores)
     return min(limits)
@@ -35,7 +37,7 @@ def worker_count() -> int:
     memory = [import_extra("psutil").virtual_memory().available, import_extra("distributed.system").memory_limit()]
     # Dask reads only the topmost cgroup's memory, which is a container's but not a batch job's.
     for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
-        memory += [int(words[0]) for words in _cgroup_limits(name)]
+        memory += [limit for (limit,) in _cgroup_limits(name)]
     per_core = _whole_variable("SLURM_MEM_PER_CPU") * (_slurm_cores() or cores)
     if granted := _whole_variable("SLURM_MEM_PER_NODE") or per_core:
         memory.append(granted * _SLURM_UNIT)
@@ -52,17 +54,18 @@ def _whole_variable(name: str) -> int:
     return int(text) if text.isdecimal() else 0
 
 
-def _cgroup_limits(name: str) -> Iterator[list[str]]:
-    """The words of the file `name` in this process's cgroups and those above them, wherever it sets a limit."""
+def _cgroup_limits(*names: str) -> Iterator[list[int]]:
+    """The numbers in the files `names` of this process's cgroups and those above them, wherever they set a limit."""
     try:
         memberships = OWN_CGROUPS.read_text().splitlines()
     except OSError:
         return
     for membership in memberships:
-        _, controller, group = membership.split(":", 2)  # version 2 names no controller
+        _, controllers, group = membership.split(":", 2)  # version 2 names no controller
         own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        mounts = {controllers, *controllers.split(",")}  # version 1 mounts "cpu,cpuacct" under either name, or both
+        for mount, folder in itertools.product(mounts, (own, *own.parents)):
             with suppress(OSError):
-                words = (CGROUPS / controller / folder / name).read_text().split()
-                if words and words[0].isdecimal():
-                    yield words
+                words = [word for name in names for word in (CGROUPS / mount / folder / name).read_text().split()]
+                if words and all(word.isdecimal() for word in words):
+                    yield list(map(int, words))

@@ -43,6 +43,15 @@ def test_a_script_needs_no_main_guard_and_a_job_that_kills_workers_fails_alone(t
     assert output.startswith("start\n1 2 Every worker that took it died")
 
 
+@pytest.mark.parametrize("talk", ["print('Welcome')", "import os; os.write(1, b'no line end' * 10000)"])
+def test_workers_are_unharmed_by_what_python_prints_as_it_starts(tmp_path, monkeypatch, talk):
+    (tmp_path / "sitecustomize.py").write_text(talk)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    with Pool(2) as pool:
+        assert pool.map(len, [(b"x" * 200_000,)], "") == [200_000]
+
+
 def test_local_workers_open_no_socket_leave_the_host_alone_and_end_with_the_pool():
     main = sys.modules["__main__"]
     environment = dict(os.environ)
@@ -101,6 +110,9 @@ def test_a_scheduler_without_workers_is_announced_and_waited_for(monkeypatch):
         ({"job/memory.max": str(4 * 2**30), "job/step/memory.max": "max"}, {}, 2),
         ({"memory/old/memory.limit_in_bytes": str(4 * 2**30)}, {}, 2),
         ({"job/cpu.max": "250000 100000"}, {}, 3),
+        ({"cpu,cpuacct/old/cpu.cfs_quota_us": "150000", "cpu,cpuacct/old/cpu.cfs_period_us": "50000"}, {}, 3),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, {}, 2),
+        ({"cpu/old/cpu.cfs_quota_us": "-1", "cpu/old/cpu.cfs_period_us": "100000"}, {}, 64),
         ({}, {"SLURM_CPUS_PER_TASK": "6", "SLURM_CPUS_ON_NODE": "12"}, 6),
         ({}, {"SLURM_MEM_PER_NODE": "4096"}, 2),
         ({}, {"SLURM_CPUS_ON_NODE": "8", "SLURM_MEM_PER_CPU": "1024"}, 5),
@@ -108,7 +120,7 @@ def test_a_scheduler_without_workers_is_announced_and_waited_for(monkeypatch):
     ],
 )
 def test_the_default_count_keeps_to_the_jobs_limits_on_a_large_node(tmp_path, monkeypatch, files, variables, expected):
-    for name, text in (files | {"own": "4:memory:/old\n0::/job/step\n"}).items():
+    for name, text in (files | {"own": "4:memory:/old\n3:cpu,cpuacct:/old\n0::/job/step\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr("dask.system.cpu_count", lambda: 64)
