@@ -13,7 +13,7 @@ from typing import BinaryIO
 from murd.errors import MurdError, first_line, warn
 from murd.tables.delimited import BOUNDARY, SPACES, Record, read_records
 from murd.tables.limits import check_bytes, check_shape
-from murd.tables.sheet import MISSING, Layout, Sheet, column_name, repeated_columns, trim
+from murd.tables.sheet import MISSING, Layout, Sheet, column_name, find_column, trim
 from murd.tables.workbook import read_worksheets
 
 __all__ = ["MISSING", "Sheet", "column_name", "read_sheet"]
@@ -134,7 +134,7 @@ def _find_table(path: Path, required: Collection[str], records: Iterator[Record]
                     f"{path}, line {above.line}, looks like a row of the table, but stands above the header on line "
                     f"{record.line}. Was the header sorted with the rows? Move it to the top."
                 )
-            return _sheet(path, record, chain([below] if below else [], records), layout)
+            return _sheet(path, required, record, chain([below] if below else [], records), layout)
         above = record
         record = below
     return None
@@ -182,7 +182,7 @@ def _no_header(path: Path, required: Collection[str]) -> MurdError:
     )
 
 
-def _sheet(path: Path, header: Record, body: Iterator[Record], layout: Layout) -> Sheet:
+def _sheet(path: Path, required: Collection[str], header: Record, body: Iterator[Record], layout: Layout) -> Sheet:
     cells = header.packed.split(BOUNDARY)
     names = [column_name(cell) for cell in cells]
     _check_record(path, header, len(cells), layout.delimiter)
@@ -205,7 +205,8 @@ def _sheet(path: Path, header: Record, body: Iterator[Record], layout: Layout) -
         header_line=header.line,
         short_lines=[record.line for record in records if record.width < len(cells)],
     )
-    _check_repeated_columns(sheet)
+    for name in required:
+        find_column(path, sheet.header, sheet.names, name)  # it must not be ambiguous
     return sheet
 
 
@@ -262,18 +263,3 @@ def _to_width(path: Path, record: Record, width: int) -> str:
             f"{path}, line {record.line}, has more cells than the header. Quote cells that hold a separator."
         )
     return kept
-
-
-def _check_repeated_columns(sheet: Sheet) -> None:
-    """A column may stand twice, as eTIV does where FreeSurfer's hemispheres are pasted together, if both agree."""
-    twins = repeated_columns(sheet.names)
-    if not twins:
-        return
-    for line, packed in zip(sheet.lines, sheet.packed, strict=True):
-        cells = packed.split(BOUNDARY)
-        for one, other in twins:
-            if trim(cells[one]) != trim(cells[other]):
-                raise MurdError(
-                    f"{sheet.path} has two columns named {sheet.names[one]!r}, which differ on line {line}. "
-                    "Rename one, or check that the rows of pasted tables match."
-                )

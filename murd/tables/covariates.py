@@ -72,8 +72,7 @@ class Covariates:
                     f"{table}: a curve in {name} needs numbers, with more rows and more different values than it has. "
                     "Keep it without smoothing."
                 )
-        ranges = {name: [float(values.min()), float(values.max())] for name, values in numbers.items()}
-        return cls(coding, ranges, knots)
+        return cls(coding, ranges_of(coding, blocks), knots)
 
     def design(
         self, cells: Cells, lines: Lines, table: object, *, mark: str | None = None, refuse: bool = True
@@ -103,6 +102,11 @@ class Covariates:
                 penalty[start : start + width, start : start + width] = spline_roughness(self.knots[name])
             start += width
         return penalty
+
+
+def ranges_of(coding: Coding, blocks: Mapping[str, np.ndarray]) -> dict[str, list[float]]:
+    """The least and the greatest value of each covariate that is a number."""
+    return {name: [float(block.min()), float(block.max())] for name, block in blocks.items() if coding[name] is None}
 
 
 def check_range(

@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from murd.tables.cells import read_sheet
 from murd.tables.limits import check_shape
 from murd.tables.measures import DataFrame, FileTable, MeasureTable, joined
 from murd.tables.numbers import NOT_A_NUMBER, cell_number, is_zero_padded, likeliest_mark
-from murd.tables.sheet import column_name, repeated_columns, trim
+from murd.tables.sheet import name_columns, trim
 from murd.tables.write import write_values
 
 
@@ -45,8 +45,8 @@ class FrameTable(MeasureTable):
         self.name = "The DataFrame"
         check_shape(self.name, *frame.shape)
         self.header = [str(label) for label in frame.columns]
-        self.names = [column_name(label) for label in self.header]
         self.lines = [f"row {label!r}" for label in frame.index.tolist()]
+        self.names = name_columns(self.name, self.header, self._rows())
         self.mark = "."
         kinds = list(frame.dtypes)
         self._categorical = {index for index, kind in enumerate(kinds) if kind.kind == "O" and kind.name == "category"}
@@ -61,9 +61,10 @@ class FrameTable(MeasureTable):
             self.numbers[:, index] = [cell_number(text, mark) for text in texts]
             if any(map(is_zero_padded, texts)):
                 self._labels.add(index)
-        for one, other in repeated_columns(self.names):
-            if self.column_at(one) != self.column_at(other):
-                raise MurdError(f"{self.name} has two columns named {self.names[one]!r}, which differ. Rename one.")
+
+    def _rows(self) -> Iterator[tuple[str, list[str]]]:
+        for line, values in zip(self.lines, _values(self.frame), strict=True):
+            yield str(line), [_text(value) for value in values]
 
     def column_at(self, index: int) -> list[str]:
         return [_text(value) for value in _values(self.frame.iloc[:, index])]

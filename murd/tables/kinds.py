@@ -4,18 +4,20 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
+from enum import Enum, auto
 
 import numpy as np
 
 from murd.errors import warn
 from murd.tables.measures import MeasureTable
-from murd.tables.sheet import first_few, trim
+from murd.tables.sheet import column_name, first_few, trim
 
 TEXT = "text or empty"
 NAMED = "not a measure, by its name"
 ID = "an ID or a counter"
 DATE = "a date"
 CODES = "a few codes"
+WHOLE = "whole numbers, unlike the measures"
 
 # Whole names, which are never those of measures.
 _DESCRIPTIVE = re.compile(
@@ -51,6 +53,16 @@ _YEARS = range(1900, 2070)
 _TOO_LARGE = 1e8  # a head holds 2 million mm³. Timestamps and record numbers lie above
 _FLAT_KURTOSIS = 2.2  # evenly spread numbers have 1.8, and a bell curve has 3
 _SAME_AS_COVARIATE = 0.999  # the correlation of age in years with age in months is above this
+_EXACT_COPY = 1 - 1e-6  # what rounding leaves. Two measures, as of the brain with and without its stem, stay below
+
+
+class _Name(Enum):
+    """What a column's name says of it."""
+
+    DESCRIPTIVE = auto()
+    PARTLY_DESCRIPTIVE = auto()  # by one of its words
+    MEASURE = auto()
+    SILENT = auto()
 
 
 def find_non_measures(
@@ -63,34 +75,63 @@ def find_non_measures(
     is_whole = np.ones(numbers.shape[1], bool)
     for row, seen in zip(numbers, finite, strict=True):  # by rows, to spare the memory of a copy
         is_whole &= ~seen | (row == np.round(row))
-    labels = table.label_columns()
     copies = _copies_of_covariates(table, covariates)
-    stems = [_DIGITS.sub("0", name) for name in table.names]
-    family = Counter(stems)
+    labels = table.label_columns()
     reasons = {}
     unnamed_whole = []
-    for index, name in enumerate(table.names):
-        if name in taken:
-            continue
-        words = " ".join(_WORD.findall(table.header[index])).lower()
+    for index, says in _read_names(table, taken).items():
+        original, likeness = copies.get(index, ("", 0.0))
         if is_text[index]:
             reasons[index] = TEXT
-        elif _DESCRIPTIVE.fullmatch(name):
+        elif says is _Name.DESCRIPTIVE:
             reasons[index] = NAMED
         elif index in labels:
             reasons[index] = ID
         elif is_whole[index] and _are_codes(numbers[finite[:, index], index]):
             reasons[index] = CODES
-        elif family[stems[index]] >= _LARGE_FAMILY or _MEASURE_WORDS.search(words):
-            continue
-        elif _DESCRIPTIVE_WORDS.search(words):
+        elif says is _Name.PARTLY_DESCRIPTIVE:
             reasons[index] = NAMED
-        elif index in copies:
-            reasons[index] = f"the same as {copies[index]}"
-        elif is_whole[index]:
+        elif likeness > (_EXACT_COPY if says is _Name.MEASURE else _SAME_AS_COVARIATE):
+            reasons[index] = f"the same as {original}"
+        elif is_whole[index] and says is _Name.SILENT:
             unnamed_whole.append(index)
     decimals = sum(not is_whole[i] and i not in reasons and name not in taken for i, name in enumerate(table.names))
     return reasons | _judge_whole_numbers(table, unnamed_whole, sites, decimals)
+
+
+def find_non_measures_by_type(table: MeasureTable, types: Sequence[str], taken: Collection[str]) -> dict[int, str]:
+    """As `find_non_measures`, but alike for any choice of a DataFrame's rows. `types` has each column's NumPy kind."""
+    labels = table.label_columns()
+    names = _read_names(table, taken)
+    reasons = {}
+    for index, says in names.items():
+        cells = table.numbers[:, index]
+        if types[index] not in "iuf" and np.isfinite(cells).sum() <= np.isinf(cells).sum():
+            reasons[index] = TEXT
+        elif says in (_Name.DESCRIPTIVE, _Name.PARTLY_DESCRIPTIVE):
+            reasons[index] = NAMED
+        elif index in labels:
+            reasons[index] = ID
+    others = [index for index in names if index not in reasons]
+    unnamed_whole = [index for index in others if types[index] in "iu" and names[index] is _Name.SILENT]
+    decimals = sum(types[index] not in "iu" for index in others)
+    return reasons | dict.fromkeys(unnamed_whole if len(unnamed_whole) <= decimals else (), WHOLE)
+
+
+def _read_names(table: MeasureTable, taken: Collection[str]) -> dict[int, _Name]:
+    """What the name says, of each column that is not `taken`."""
+    stems = [_DIGITS.sub("0", name) for name in table.names]
+    family = Counter(stems)
+
+    def read(header: str, stem: str) -> _Name:
+        words = " ".join(_WORD.findall(header)).lower()
+        if _DESCRIPTIVE.fullmatch(column_name(header)):
+            return _Name.DESCRIPTIVE
+        if family[stem] >= _LARGE_FAMILY or _MEASURE_WORDS.search(words):
+            return _Name.MEASURE
+        return _Name.PARTLY_DESCRIPTIVE if _DESCRIPTIVE_WORDS.search(words) else _Name.SILENT
+
+    return {i: read(table.header[i], stems[i]) for i, name in enumerate(table.names) if name not in taken}
 
 
 def by_reason(left_alone: Mapping[str, str]) -> dict[str, list[str]]:
@@ -170,9 +211,9 @@ def _are_drawn(values: np.ndarray, sites: np.ndarray) -> bool:
     return bool(np.mean(centred**4) < _FLAT_KURTOSIS * np.mean(centred**2) ** 2)
 
 
-def _copies_of_covariates(table: MeasureTable, covariates: Sequence[str]) -> Mapping[int, str]:
-    """The columns that repeat a kept covariate in other units."""
-    copies: dict[int, str] = {}
+def _copies_of_covariates(table: MeasureTable, covariates: Sequence[str]) -> Mapping[int, tuple[str, float]]:
+    """The columns that repeat a kept covariate, perhaps in other units: each with that one, and their correlation."""
+    copies: dict[int, tuple[str, float]] = {}
     for name in covariates:
         covariate = table.numbers[:, table.index(name)]
         if len(covariate) < _FEWEST_ROWS or not np.isfinite(covariate).all() or len(set(covariate)) <= _FEW_CODES:
@@ -182,5 +223,5 @@ def _copies_of_covariates(table: MeasureTable, covariates: Sequence[str]) -> Map
             squares = np.einsum("rc,rc->c", table.numbers, table.numbers) - table.numbers.sum(0) ** 2 / len(centred)
             correlation = np.abs(centred @ table.numbers) / np.sqrt(squares * (centred @ centred))
         same = np.isfinite(correlation) & (correlation > _SAME_AS_COVARIATE)
-        copies |= dict.fromkeys(np.flatnonzero(same).tolist(), name)
+        copies |= {index: (name, correlation[index]) for index in np.flatnonzero(same).tolist()}
     return copies

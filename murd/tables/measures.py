@@ -22,7 +22,7 @@ _DIGITS = "%.10g"  # of a changed number: more than any measure has
 class MeasureTable(ABC):
     name: str  # for messages
     header: list[str]  # as the user spelled it
-    names: list[str]  # as `column_name` gives them
+    names: list[str]  # as `name_columns` gives them
     lines: Lines
     mark: str  # the decimal mark
     numbers: np.ndarray  # every cell: NaN where it is empty, and infinite where it is text

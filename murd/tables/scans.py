@@ -99,7 +99,8 @@ class Table:
 def read_table(path: PathLike, site: str = "site") -> Table:
     file = real_path(path)
     sheet = read_sheet(file, ("path", site), _accented_paths_exist)
-    records = [(line, cells | {"site": cells[column_name(site)]}) for line, cells in sheet.records()]
+    records = sheet.records(used=_FILE_COLUMNS + _TEXT_COLUMNS)
+    records = [(line, cells | {"site": cells[column_name(site)]}) for line, cells in records]
     _unify_accents([cells for _, cells in records])
     rows = tuple(_row(file, line, cells) for line, cells in records)
     if not rows:

@@ -1,6 +1,6 @@
 """A table in memory: its cells as text, and the way that they were stored."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -40,7 +40,8 @@ class Sheet:
 
     @cached_property
     def names(self) -> list[str]:
-        return [column_name(cell) for cell in self.header]
+        rows = zip(self.lines, self.packed, strict=True)
+        return name_columns(self.path, self.header, ((f"line {line}", row.split(BOUNDARY)) for line, row in rows))
 
     @property
     def rows(self) -> list[tuple[int, list[str]]]:
@@ -58,8 +59,11 @@ class Sheet:
             return [trim(packed.split(BOUNDARY, index + 1)[index]) for packed in self.packed]
         return [trim(packed.rsplit(BOUNDARY, after + 1)[1]) for packed in self.packed]
 
-    def records(self) -> list[tuple[int, dict[str, str]]]:
-        """Each row's line number and text, by lower-case column name."""
+    def records(self, used: Collection[str] | None = None) -> list[tuple[int, dict[str, str]]]:
+        """Each row's line number and text, by column name. The columns `used`, or else all, must not be ambiguous."""
+        for name in map(column_name, self.header):
+            if used is None or name in used:
+                find_column(self.path, self.header, self.names, name)
         return [(line, {n: c for n, c in zip(self.names, cells, strict=True) if n}) for line, cells in self.rows]
 
 
@@ -71,11 +75,47 @@ def column_name(cell: str) -> str:
     return " ".join(trim(cell).split()).lower()
 
 
+def name_columns(table: object, header: Sequence[str], rows: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
+    """Each column's name, as `column_name` gives it. `rows` has each row's place, for messages, and its cells.
+
+    A column may stand twice, as eTIV does where FreeSurfer's hemispheres are pasted together, if both agree. Columns
+    that disagree, and whose headers differ in case, are different columns. They are named by `exact_name`.
+    """
+    names = [column_name(cell) for cell in header]
+    alike = repeated_columns(names)
+    if not alike:
+        return names
+    exact = [exact_name(cell) if name else "" for cell, name in zip(header, names, strict=True)]
+    twins = repeated_columns(exact)
+    ambiguous = set()
+    for place, cells in rows:
+        for one, other in twins:
+            if trim(cells[one]) != trim(cells[other]):
+                raise MurdError(
+                    f"{table} has two columns named {trim(header[one])!r}, which differ on {place}. "
+                    "Rename one, or check that the rows of pasted tables match."
+                )
+        ambiguous |= {names[one] for one, other in alike if trim(cells[one]) != trim(cells[other])}
+    return [own if name in ambiguous else name for name, own in zip(names, exact, strict=True)]
+
+
+def exact_name(cell: str) -> str:
+    """A name that keeps its case. The brackets keep it from matching a name that was only put in lower case."""
+    return f"[{' '.join(trim(cell).split())}]"
+
+
 def find_column(table: object, header: Sequence[str], names: list[str], name: str) -> int:
-    """The place of the column `name` among `names`, which are the header's, as `column_name` gives them."""
-    if column_name(name) not in names:
-        raise MurdError(f"{table} has no column {name!r}. It has: {first_few(header, _NAMES_SHOWN)}.")
-    return names.index(column_name(name))
+    """The place of the column `name` among `names`, which are the header's, as `name_columns` gives them."""
+    if column_name(name) in names:
+        return names.index(column_name(name))
+    if name in (exact := [exact_name(cell) for cell in header]):
+        return exact.index(name)
+    if spellings := [repr(trim(cell)) for cell in header if column_name(cell) == column_name(name)]:
+        raise MurdError(
+            f"{table} has the columns {' and '.join(dict.fromkeys(spellings))}, whose names differ only in case, "
+            "and whose cells differ. Rename one."
+        )
+    raise MurdError(f"{table} has no column {name!r}. It has: {first_few(header, _NAMES_SHOWN)}.")
 
 
 def repeated_columns(names: Sequence[str]) -> list[tuple[int, int]]:

@@ -10,6 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy.interpolate import make_smoothing_spline
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -204,7 +205,29 @@ def test_the_transformer_learns_from_the_training_rows_alone(frame):
     assert search.fit(frame, target).best_score_ > 0.85
 
 
+def test_the_transformer_gives_the_columns_that_it_names(frame):
+    step = murd.CombatTransformer(keep="age", passthrough=True).fit(frame)
+    result = step.transform(frame.iloc[:, ::-1].assign(other=1))
+    assert result.columns.tolist() == step.get_feature_names_out().tolist()
+    pd.testing.assert_frame_equal(result, step.transform(frame))
+    with pytest.raises(murd.MurdError, match="lacks m0"):
+        step.transform(frame.drop(columns="m0"))
+
+
+@pytest.mark.filterwarnings("ignore:.*(constant within sites|zeros)")
+def test_the_transformer_chooses_the_same_columns_in_every_fold(frame):
+    late = np.arange(len(frame)) >= 60
+    drawn = np.random.default_rng(0).integers(1, 500, len(frame))
+    frame = frame.assign(rare=late * drawn / 7, absent=np.where(late, drawn / 3, np.nan), k=np.where(late, drawn, 1))
+    for fold, doubt in ((frame[~late], "rare, absent are harmonized"), (frame[late], "k are left out")):
+        with pytest.warns(murd.MurdWarning, match=doubt):
+            step = murd.CombatTransformer(keep="age").fit(fold)
+        assert step.transform(frame).columns.tolist() == [*MEASURES, "rare", "absent"]
+
+
 def test_the_transformer_names_its_misuse(frame):
+    with pytest.raises(NotFittedError):
+        murd.CombatTransformer().get_feature_names_out()
     with pytest.raises(murd.MurdError, match="not fitted"):
         murd.CombatTransformer().transform(frame)
     with pytest.raises(murd.MurdError, match="needs a pandas DataFrame"):

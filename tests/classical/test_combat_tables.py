@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import murd
+from murd.errors import collect_warnings
 
 MEASURES = ["m0", "m1", "m2", "m3"]
 N = np.arange(60)
@@ -187,6 +188,73 @@ def test_a_saved_fit_reads_one_row_as_it_read_the_table(frame, tmp_path):
     pd.testing.assert_frame_equal(fit.apply(frame.head(1)), fit.apply(frame).head(1))
     with pytest.raises(murd.MurdError, match="row 0: the age 999"):
         fit.apply(frame.head(1).assign(age=999))
+
+
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize("factor", [1000, 10, 0.1, 0.001])
+def test_a_saved_fit_refuses_measures_in_another_unit(frame, log, factor):
+    fit = murd.combat(frame, keep="age", log=log)
+    for rows, columns in ((N >= 0, MEASURES), (N % 3 == 1, ["m2"]), (N == 7, MEASURES)):
+        changed = frame.copy()
+        changed.loc[rows, columns] *= factor
+        with pytest.raises(murd.MurdError, match=f"row {rows.argmax()}: .* {columns[0]} lies far outside .* units"):
+            fit.apply(changed)
+
+
+def test_a_saved_fit_refuses_months_and_only_doubts_disease(frame):
+    frame["lesions"] = np.random.default_rng(0).lognormal(6, 0.7, 60)
+    fit = murd.combat(frame, keep="age", mean_only=True)
+    with pytest.raises(murd.MurdError, match="row 0: the age .* far outside the fitted"):
+        fit.apply(frame.assign(age=frame.age * 12))
+    with pytest.warns(murd.MurdWarning, match="values of lesions lie over 6 standard deviations"):
+        fit.apply(frame.assign(lesions=frame.lesions * 20))
+    with pytest.raises(murd.MurdError, match="column lesions lies far outside"):
+        fit.apply(frame.assign(lesions=frame.lesions / 1000))
+    with collect_warnings() as notes:
+        fit.apply(frame.assign(m0=frame.m0 - 0.3, lesions=frame.lesions.where(N != 3, 9000)))
+    assert not notes
+
+
+def test_patients_may_lie_far_from_the_controls_of_their_own_table(frame, harmonize):
+    frame = frame.assign(group=np.where(N < 45, "control", "patient"), score=np.where(N < 45, 28 + N % 7 / 4, 12))
+    with pytest.warns(murd.MurdWarning, match="score lies outside the fitted"):
+        harmonize(frame, keep="score", fit_on="group=control")
+
+
+def test_sites_may_spell_sex_and_a_high_age_as_bids_does(frame, harmonize):
+    plain = frame.assign(sex=np.where(N % 2, "M", "F"), age=frame.age.where(N != 4, 89))
+    spelled = plain.assign(
+        sex=plain.sex.where(plain.site != "a", plain.sex.map({"M": "male", "F": "Female"})),
+        age=plain.age.astype(str).where(N != 4, "89+"),
+    )
+    result = harmonize(spelled, keep="age,sex")
+    pd.testing.assert_frame_equal(result[MEASURES], harmonize(plain, keep="age,sex")[MEASURES])
+    assert result.age[4] == "89+" and result.sex[0] == "Female"
+
+
+def test_columns_that_differ_only_in_case_are_two_columns(frame, harmonize, tmp_path):
+    cased = frame.rename(columns={"m0": "Ins_lG", "m1": "Ins_lg"})
+    expected = harmonize(frame).to_numpy()
+    assert (harmonize(cased).to_numpy() == expected).all()
+    assert (harmonize(cased, features="ins_*,m*").to_numpy() == expected).all()
+    assert harmonize(cased, features="m*").iloc[:, :4].equals(cased.iloc[:, :4])
+    murd.combat(cased, keep="age").save(tmp_path / "fit.json")
+    swapped = murd.CombatFit.load(tmp_path / "fit.json").apply(cased.iloc[:, ::-1])
+    np.testing.assert_allclose(swapped[cased.columns[2:]], expected[:, 2:].astype(float))
+    with pytest.raises(murd.MurdError, match="'Ins_lG' and 'Ins_lg', whose names differ only in case"):
+        harmonize(cased, keep="ins_lg")
+
+
+def test_a_copy_of_a_kept_measure_is_called_that(frame):
+    head = np.random.default_rng(0).normal(1.5e6, 1.5e5, 60)
+    brain = 0.8 * head + np.random.default_rng(1).normal(0, 3000, 60)
+    frame = frame.assign(eTIV=head, IntraCranialVol=head.round(), icv_ml=head / 1000, BrainVol=brain)
+    fit = murd.combat(frame, keep="eTIV")
+    assert fit.left_alone["IntraCranialVol"] == fit.left_alone["icv_ml"] == "the same as etiv"
+    assert "brainvol" in fit.features
+    with collect_warnings() as notes:
+        murd.combat(frame, keep="eTIV", features="m*,icv_ml")
+    assert len(notes) == 1 and "follow exactly from the kept covariates" in notes[0]
 
 
 def test_a_failed_scan_can_be_given_alone(frame):

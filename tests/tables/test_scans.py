@@ -91,3 +91,11 @@ def test_a_row_that_just_misses_the_default_split_is_named(tmp_path, cell):
 def test_a_bad_table_is_named_with_its_cause(tmp_path, content, message):
     with pytest.raises(MurdError, match=f"scans.csv.*{message}"):
         table(tmp_path, content).select()
+
+
+def test_headers_that_differ_in_case_stop_only_what_uses_them(tmp_path):
+    (tmp_path / "t.csv").write_text("path,site,Note,note\na.nii,a,x,y\n")
+    assert read_table(tmp_path / "t.csv").rows[0].covariates == {"[Note]": "x", "[note]": "y"}
+    (tmp_path / "t.csv").write_text("path,site,Mask,mask\na.nii,a,x,y\n")
+    with pytest.raises(MurdError, match="'Mask' and 'mask', whose names differ only in case"):
+        read_table(tmp_path / "t.csv")

@@ -13,6 +13,7 @@ from murd._utils.extras import import_extra
 from murd._utils.files import PathLike, read_json, real_path, refuse_overwrite, write_json
 from murd.classical.combat.model import Combat
 from murd.classical.combat.report import Comparison, Method, write_report
+from murd.classical.combat.units import check_units
 from murd.classical.combat.zeros import find_failures, warn_of_failures, warn_of_moved_zeros
 from murd.errors import MurdError
 from murd.tables.codes import check_labels
@@ -33,7 +34,7 @@ class CombatFit:
 
     Attributes:
         site: The column that names the sites.
-        features: The columns that are harmonized, in lower case.
+        features: The columns that are harmonized, in lower case. Those that only case tells apart are in brackets.
         coding: The groups of each kept covariate, or None for one that is a number.
         combat: The estimates of each site's shift and scale, and of the covariates' effects.
         subject: The column that names the people, if they have a random effect.
@@ -79,8 +80,8 @@ class CombatFit:
             A new DataFrame, which needs pandas. If `table` is a file and `out` is given, None is returned instead.
 
         Raises:
-            MurdError: If a column is missing, a cell is mistyped, the fit never saw a site or a group, or an output
-                would replace an input.
+            MurdError: If a column is missing, a cell is mistyped, the fit never saw a site or a group, a covariate
+                or a measure lies far outside what it saw, or an output would replace an input.
 
         Example:
             >>> import pandas as pd
@@ -104,7 +105,7 @@ class CombatFit:
         """As `apply`, for a table that is already open. `fitted` says that it is the one behind this fit."""
         check_fits_in(out, table)
         columns, values = self.harmonize(table, report, fitted=fitted)
-        if twins := [pair for pair in repeated_columns(table.names) if pair[0] in columns]:
+        if twins := [pair for pair in repeated_columns(table.names) if pair[0] in columns and pair[1] not in columns]:
             values = np.column_stack([values, values[:, [columns.index(first) for first, _ in twins]]])
             columns = [*columns, *(second for _, second in twins)]
         if out is not None:
@@ -131,6 +132,8 @@ class CombatFit:
             adjusted = self.combat.apply(data, sites, design, subjects and pick(subjects, rows))
         except MurdError as error:
             raise MurdError(f"{table.name}: {error}") from error
+        if not fitted:
+            check_units(self.combat, table, columns, rows, data=data, sites=sites, design=design, log=self.log)
         if report is not None:
             write_report(real_path(report), self._method(), table, Comparison(rows, sites, design, data, adjusted))
         if self.log:

@@ -110,6 +110,13 @@ class Combat:
             adjusted[:, block] = np.where((shift == 0) & (scale == 1), data[:, block], expected + residuals / scale)
         return adjusted
 
+    def expect(self, sites: Sequence[int], covariates: np.ndarray, features: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation of some features, for new people at the sites with these indices."""
+        spread = self.spread[features]
+        mean = self.mean[features] + covariates @ self.effects[:, features] + self.shift[sites, features] * spread
+        between = 0 if self.subject_ratio is None else self.subject_ratio[features]
+        return mean, spread * np.sqrt(self.scale[sites, features] ** 2 + between)
+
     def as_line(self, site: str) -> np.ndarray:
         """What `apply` does to a site, as rows per feature: a gain on the value, an offset, and one per covariate."""
         index = self.sites.index(site)

@@ -1,6 +1,8 @@
 """Fitting ComBat to a table of derived measures: choosing its columns and rows."""
 
+from collections.abc import Collection, Sequence
 from fnmatch import filter as matching
+from itertools import compress
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from murd.classical.combat.fit import (
 from murd.classical.combat.model import Combat
 from murd.classical.combat.zeros import find_failures, find_never_zero, warn_of_failures
 from murd.errors import MurdError, unknown, warn
-from murd.tables.covariates import Covariates, Names, condition_column, listed_names, rows_that_meet
+from murd.tables.covariates import Covariates, Names, condition_column, listed_names, rows_that_meet, site_membership
 from murd.tables.frames import open_table
 from murd.tables.kinds import find_non_measures
 from murd.tables.measures import DataFrame, FileTable, MeasureTable
@@ -111,11 +113,9 @@ def combat(
         )
     except MurdError as error:
         raise MurdError(f"{opened.name}: {error}") from error
+    flat = estimates.spread == 0
+    _warn_of_no_spread(opened, list(compress(chosen, flat)), data[:, flat], sites)
     del data, failures  # a vertex-wise table has no room for them beside its output
-    if constant := [name for name, spread in zip(chosen, estimates.spread, strict=True) if not spread]:
-        warn(
-            f"{opened.name}: these columns are constant within sites, and are left as they are: {first_few(constant)}."
-        )
     fit = CombatFit(
         site,
         chosen,
@@ -161,7 +161,7 @@ def _choose_features(
     if patterns is None:
         reasons = find_non_measures(table, sites, taken=roles, covariates=kept)
     else:
-        named = _match(table, listed_names(patterns), free=set(table.names) - set(roles))
+        named = _match(table, listed_names(patterns), taken=roles)
         reasons = {index: "not among the features" for index, name in enumerate(table.names) if name not in named}
     reasons |= {index: roles[name] for index, name in enumerate(table.names) if name in roles}
     chosen = list(dict.fromkeys(name for index, name in enumerate(table.names) if index not in reasons))
@@ -170,14 +170,31 @@ def _choose_features(
     return chosen, {trim(table.header[index]) or f"column {index + 1}": reasons[index] for index in sorted(reasons)}
 
 
-def _match(table: MeasureTable, patterns: list[str], free: set[str]) -> set[str]:
+def _match(table: MeasureTable, patterns: list[str], taken: Collection[str]) -> set[str]:
+    """The columns, other than those `taken`, that the patterns name. Case does not matter."""
+    plain = [column_name(cell) for cell in table.header]
+    free = set(plain) - {"", *taken}
     named = set()
     for pattern in patterns:
-        found = [pattern] if pattern in free else matching(free - {""}, pattern)
+        found = [pattern] if pattern in free else matching(free, pattern)
         if not found:
             raise MurdError(f"{table.name} has no column to harmonize that matches {pattern!r}.")
         named.update(found)
-    return named
+    return {name for name, own in zip(table.names, plain, strict=True) if own in named}
+
+
+def _warn_of_no_spread(table: MeasureTable, flat: Sequence[str], data: np.ndarray, sites: list[str]) -> None:
+    """`data` holds the columns `flat`, in which site and covariates leave nothing to harmonize."""
+    varies = np.zeros(len(flat), bool)
+    for own in site_membership(sites).T:
+        varies |= np.fmax.reduce(data[own], 0) > np.fmin.reduce(data[own], 0)
+    if constant := list(compress(flat, ~varies)):
+        warn(f"{table.name}: these columns are constant within sites, and are left as they are: {first_few(constant)}.")
+    if explained := list(compress(flat, varies)):
+        warn(
+            f"{table.name}: these columns follow exactly from the kept covariates or subjects, and are left as they "
+            f"are: {first_few(explained)}."
+        )
 
 
 def _check_sites(table: MeasureTable, sites: list[str], reference: str | None) -> None:

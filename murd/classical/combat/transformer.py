@@ -1,6 +1,6 @@
 """ComBat as a step of a scikit-learn pipeline. It follows scikit-learn's conventions, and works without it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,12 @@ import numpy as np
 from murd._utils.extras import import_extra
 from murd.classical.combat.fit import CombatFit
 from murd.classical.combat.tables import combat
-from murd.errors import MurdError, unknown, warn
-from murd.tables.covariates import Names
+from murd.errors import MurdError, collect_warnings, unknown, warn
+from murd.tables.covariates import Names, condition_column, listed_names
 from murd.tables.frames import is_frame, open_table
+from murd.tables.kinds import find_non_measures, find_non_measures_by_type
 from murd.tables.measures import DataFrame, MeasureTable
+from murd.tables.sheet import first_few, trim
 
 
 @dataclass(eq=False)
@@ -22,9 +24,9 @@ class CombatTransformer:
 
     Args:
         site, keep, features, reference, fit_on, smooth, subject, log, mean_only: These mean the same as in
-            `murd.combat`.
-        passthrough: Whether `transform` gives the whole table. By default it gives the measures alone, so that the
-            next step sees neither the site nor the covariates.
+            `murd.combat`. Without `features`, columns are chosen by name and type, and so alike in every fold.
+        passthrough: Whether `transform` gives all the fitted columns. By default it gives the measures alone, so that
+            the next step sees neither the site nor the covariates.
 
     Attributes:
         fit_: The `CombatFit`, once `fit` has been called.
@@ -69,14 +71,42 @@ class CombatTransformer:
         """
         options = self.get_params()
         del options["passthrough"]
-        self.fit_: CombatFit = combat(_checked(X), **options)
+        table = open_table(_checked(X), self.site)
+        reasons = self._non_measures(X, table) if self.features is None else {}
+        if self.features is None:
+            left = {*reasons, *table.indices(self._taken())}
+            options["features"] = [name for index, name in enumerate(table.header) if index not in left] or None
+        fit = combat(X, **options)
+        self.fit_: CombatFit = replace(
+            fit, left_alone=fit.left_alone | {trim(table.header[index]): why for index, why in reasons.items()}
+        )
         self.feature_names_in_ = np.array(X.columns, object)
         self.n_features_in_ = X.shape[1]
-        table = open_table(X, self.site)
         self._measure_names = self.feature_names_in_[table.indices(self.fit_.features)]
         if y is not None:
             _warn_if_kept(np.asarray(y), table, list(self.fit_.coding))
         return self
+
+    def _taken(self) -> list[str]:
+        """The columns that have another use than being harmonized."""
+        chooser = None if self.fit_on is None else condition_column(self.fit_on)
+        roles = [str(name) for name in (self.site, self.subject, chooser) if name is not None]
+        return listed_names([*roles, *listed_names(self.keep), *listed_names(self.smooth)])
+
+    def _non_measures(self, X: DataFrame, table: MeasureTable) -> dict[int, str]:
+        """By names and types alone, since every fold must give the same columns. Their values may only raise doubt."""
+        taken = self._taken()
+        reasons = find_non_measures_by_type(table, [kind.kind for kind in X.dtypes], taken)
+        with collect_warnings():
+            by_value = find_non_measures(table, table.column(self.site), taken, listed_names(self.keep))
+        for columns, fate in ((by_value.keys() - reasons, "harmonized"), (reasons.keys() - by_value, "left out")):
+            if columns:
+                names = first_few([table.header[index] for index in sorted(columns)])
+                warn(
+                    f"By their names and types, {names} are {fate}, though their values speak against it. "
+                    "Name the measures with `features`."
+                )
+        return reasons
 
     def transform(self, X: DataFrame) -> DataFrame:
         """Harmonize rows by what `fit` learned.
@@ -88,13 +118,24 @@ class CombatTransformer:
             A new DataFrame with the index of `X`.
 
         Raises:
-            MurdError: If `fit` has not been called, or never saw a site or a group of `X`.
+            MurdError: If `fit` has not been called, in which case it is also scikit-learn's `NotFittedError`, or if the
+                fit does not suit `X`, as in `CombatFit.apply`.
         """
         self._check_fitted()
         if self.passthrough:
-            return self.fit_.apply(_checked(X))
+            return self.fit_.apply(self._in_fitted_order(_checked(X)))
         _, values = self.fit_.harmonize(open_table(_checked(X), self.site))
         return import_extra("pandas").DataFrame(values, index=X.index, columns=self._measure_names.tolist())
+
+    def _in_fitted_order(self, X: DataFrame) -> DataFrame:
+        """The next step knows columns by their places."""
+        fitted = self.feature_names_in_.tolist()
+        if X.columns.tolist() == fitted:
+            return X
+        places = {label: index for index, label in enumerate(X.columns)}
+        if missing := [label for label in fitted if label not in places]:
+            raise MurdError(f"The DataFrame lacks {first_few(missing)}. With passthrough, give every fitted column.")
+        return X.iloc[:, [places[label] for label in fitted]]
 
     def fit_transform(self, X: DataFrame, y: Any = None) -> DataFrame:
         """Call `fit` and then `transform` on the same rows, as a pipeline does with its training rows.
@@ -194,8 +235,14 @@ class CombatTransformer:
         )
 
     def _check_fitted(self) -> None:
-        if not hasattr(self, "fit_"):
-            raise MurdError("This CombatTransformer is not fitted yet. Call fit first.")
+        if hasattr(self, "fit_"):
+            return
+        message = "This CombatTransformer is not fitted yet. Call fit first."
+        try:
+            from murd.classical.combat.unfitted import NotFitted
+        except ImportError:
+            raise MurdError(message) from None
+        raise NotFitted(message)
 
 
 def _checked(X: object) -> DataFrame:

@@ -10,7 +10,7 @@ from murd.dwi.acquisition.scans import Diffusion, Maps, tissues_from_maps
 from murd.dwi.method import Fitted, MapMethod, Request, Study
 from murd.dwi.preparation.template import Arrays, Template, weighted_mean
 from murd.errors import MurdError
-from murd.tables.covariates import check_confounding, design_matrix, encode, find_coding
+from murd.tables.covariates import check_confounding, check_range, design_matrix, encode, find_coding, ranges_of
 
 
 class GlobalScaling(MapMethod):
@@ -63,7 +63,7 @@ class VoxelCombat(MapMethod):
             line = np.zeros((*inside.shape, 2 + len(fit.effects)), np.float32)
             line[inside] = fit.as_line("source").T
             arrays[f"line/{name}"] = line[nearest]
-        return Fitted(arrays, {"covariates": coding, "reads_decimals": True})
+        return Fitted(arrays, {"covariates": coding, "ranges": ranges_of(coding, blocks), "reads_decimals": True})
 
     def scale_maps(self) -> Arrays:
         return {f"scale_{name}": self.arrays[f"line/{name}"][..., 0] for name in self.protocol.maps}
@@ -76,6 +76,8 @@ class VoxelCombat(MapMethod):
         # murd 0.1 read 51.825 as 51825, so its fits must go on doing so.
         mark = None if self.facts.get("reads_decimals") else ","
         blocks = encode(coding, cells, [], maps.scan.name, mark=mark)
+        for name, ends in self.facts.get("ranges", {}).items():
+            check_range(name, blocks[name][:, 0], ends, [], maps.scan.name)
         warp = Template.from_arrays(self.arrays).meet(maps)
         known = np.append(1, design_matrix(blocks, 1))
         lines = {name: warp.to_scan(self.arrays[f"line/{name}"]) for name in maps.values}
