@@ -13,7 +13,7 @@ from murd.harmonizer import Harmonizer, pipeline_of
 from murd.imaging.formats import image_stem
 from murd.imaging.read import ImageLike, read_scan
 from murd.imaging.write import check_outputs, check_replaceable, like_scan, write_image
-from murd.inference.inspection.scan import inspect_with_anatomy
+from murd.inference.inspection.scan import Examination
 from murd.inference.inspection.suitability import ZOO_MODELS, contrast_of
 
 FORMAT_VERSION = 1
@@ -105,10 +105,13 @@ def inspect(
     pipeline = pipeline_of("t1w" if model is None else model)
     with collect_warnings() as notes:
         try:
-            corrected, anatomy = inspect_with_anatomy(scan, mask, pipeline.engine.correct)
+            examination = Examination(scan, mask)
+            corrected = pipeline.engine.preparer.inspect(examination)
             contrast = contrast_of(pipeline.engine, corrected)
-            if model is None and contrast in ZOO_MODELS:
+            if model is None and contrast in ZOO_MODELS and contrast != pipeline.contrast.name:
                 pipeline = pipeline_of(ZOO_MODELS[contrast])
+                corrected = pipeline.engine.preparer.inspect(examination)
+            anatomy = examination.anatomy(pipeline.engine.blueprint.tissue_model)
             problems = pipeline.problems(corrected)
             read = corrected.scan
             brain = corrected.mask

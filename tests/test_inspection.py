@@ -15,8 +15,10 @@ from scipy import ndimage
 
 import murd
 from murd.imaging.tissues import Tissue
+from murd.inference.engine import preparer_for
 from murd.inference.inspection.tissue_network import TissueMap
 from murd.learning.structural.cohort import TrainingScan, prepare_scans
+from murd.learning.structural.config import Config
 
 # At 2 mm, which is all that inspection looks at.
 AFFINE = np.diag([2.0, 2, 2, 1])
@@ -163,7 +165,9 @@ def test_where_fluid_is_taken_for_white_matter_the_bias_field_comes_from_the_tis
 def test_training_leaves_out_and_names_a_post_contrast_scan(tmp_path):
     scans = [image(HEAD), post_contrast(), image(HEAD[::-1])]
     with pytest.warns(murd.MurdWarning, match="left out of training. It looks post-contrast T1w"):
-        kept = prepare_scans([TrainingScan(scan, "a") for scan in scans], 2.0, tmp_path, False)
+        kept = prepare_scans(
+            [TrainingScan(scan, "a") for scan in scans], preparer_for(Config(voxel_mm=2.0).blueprint()), tmp_path, False
+        )
     assert [scan.entry.image for scan in kept] == scans[::2]
 
 

@@ -4,11 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from murd.harmonizer import pipeline_of
 from murd.imaging.contrasts import T1W, T2W
 from murd.imaging.grid import smooth
 from murd.imaging.write import like_scan, write_image
-from murd.inference.inspection.scan import inspect_scan
-from murd.inference.v2.correction import correct_scan
 from murd.inference.v2.tone import ToneCurve, levels_of
 from murd.tables.scans import ScanRecord
 
@@ -20,7 +19,7 @@ _PURE_FLUID = 0.25  # in the standard T1w tone
 
 def write_simulated_t2w(row: ScanRecord, path: Path, rng: np.random.Generator) -> Path:
     """Each tissue's T1w level is mapped to its T2w level, so partial volumes stay where they are."""
-    corrected = inspect_scan(row.path, row.mask, correct_scan)
+    corrected = pipeline_of("t1w@2").inspect(row.path, row.mask)
     anchors = corrected.anchors
     assert anchors and anchors.grey, f"{row.path} shows no deep grey matter"
     standard = ToneCurve.from_standard(levels_of(anchors.grey, anchors.fluid, T1W), T1W).inverse()(corrected.data)

@@ -25,7 +25,6 @@ from evaluation.shared import SITES, process, publish_table, scans
 from murd._utils.threads import core_count
 from murd.harmonizer import pipeline_of
 from murd.imaging.ants_tools import n4
-from murd.imaging.contrasts import T1W
 from murd.imaging.levels import as_magnitude
 from murd.imaging.read import read_scan
 from murd.imaging.slices import slab_change
@@ -36,7 +35,7 @@ from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
 from murd.learning.budget import Budget
 from murd.learning.structural.cohort import TrainingScan
-from murd.learning.structural.config import Config
+from murd.learning.structural.config import Config, default_config
 from murd.learning.structural.training import Cohort
 
 PAGE = "docs/speed.md"
@@ -133,8 +132,8 @@ def stages(model: Pipeline, head: Path, out: Path) -> tuple[dict[str, float], Co
     seconds = {}
     style = np.array(model.style(SITE).vector)
     scan, seconds["Read"] = timed(lambda: as_magnitude(read_scan(head)))
-    anatomy, seconds["Tissues and bias field"] = timed(find_anatomy, scan)
-    corrected, seconds["Mask, anchors, correction"] = timed(model.engine.correct, scan, None, anatomy)
+    anatomy, seconds["Tissues and bias field"] = timed(find_anatomy, scan, model.engine.blueprint.tissue_model)
+    corrected, seconds["Mask, anchors, correction"] = timed(model.engine.preparer.correct, scan, None, anatomy)
     own, seconds["Resample, measure"] = timed(model.engine.measure, corrected)
     prepared = model.engine.prepare(corrected)
     seconds["Network"] = timed(model.engine.network_change, prepared.stack, own, style)[1]
@@ -150,7 +149,7 @@ def paper_seconds(model: Pipeline, corrected: Corrected) -> float:
     from murd.networks.build import build_networks
     from murd.networks.export import as_function
 
-    networks = build_networks("paper", sites=3, contrast=T1W, width=64)
+    networks = build_networks(default_config("paper").blueprint(), sites=3)
     stack = replace(model.engine.prepare(corrected).stack, tissues=None)
     function, shapes = networks.signatures()["translate"]
     translate = as_function(function, shapes)
@@ -168,8 +167,10 @@ def training(folder: Path) -> Rows:
 
     config = Config()
     chosen = [row for site in SITES for row in scans(lambda row: row.split == "train") if row.site == site][::4]
-    cohort = Cohort.prepare([TrainingScan(row.path, row.site, row.mask) for row in chosen], config, 0, folder, False)
-    whole = new_task(cohort.sites, cohort.training, cohort.validation, config, seed=0)
+    cohort = Cohort.prepare(
+        [TrainingScan(row.path, row.site, row.mask) for row in chosen], config.blueprint(), config, 0, folder, False
+    )
+    whole = new_task(cohort.blueprint, cohort.sites, cohort.training, cohort.validation, config, seed=0)
 
     class StepsOnly(MurdTask):
         def validate(self) -> dict[str, float]:

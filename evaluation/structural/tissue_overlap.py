@@ -24,7 +24,7 @@ STRUCTURES = {
 
 def overlaps(row: ScanRecord) -> list[float]:
     """The Dice of the brain and of each structure, or NaN where the scan has no such labels."""
-    tissues = find_tissues(read_scan(row.path))
+    tissues = find_tissues(read_scan(row.path), "tissues")
     mask = tissues.mask_on_scan()
     brain = metrics.dice(mask, read_scan(row.mask).data > 0, labels=[1]) if row.mask else np.nan
     if row.regions is None:

@@ -33,6 +33,24 @@ TEXTURE = slice(list(MEASURES).index("sharpness"), None)  # the MEASURES that a 
 # Where the tissues are known, these take the place of the others. Each has its typical difference between scanners.
 LEVELS = {"grey_depth": 0.2, "fluid_level": 0.2}
 FEATURES = [*LEVELS, *list(MEASURES)[TEXTURE]]
+# What each measure and level is called in a message.
+IN_WORDS = {
+    "contrast": "contrast of grey and white matter",
+    "white_level": "level of deep white matter",
+    "grey": "level of grey matter",
+    "midtone": "level of tissue borders",
+    "fluid": "contrast of fluid",
+    "grey_depth": "contrast of grey and white matter",
+    "fluid_level": "level of fluid",
+    "sharpness": "sharpness",
+    "coarse_sharpness": "sharpness",
+    "sharpness_across_slices": "sharpness across slices",
+    "sharpness_along_rows": "sharpness in one direction",
+    "noise": "noise in white matter",
+    "coarse_noise": "noise in white matter",
+    "noise_across_slices": "noise across slices",
+    "noise_along_rows": "noise in one direction",
+}
 _CENTRES, _SCALES = np.array(list(MEASURES.values()), np.float32).T
 _SLICES_MEASURED = 48
 

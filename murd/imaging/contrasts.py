@@ -1,7 +1,8 @@
 """The contrasts that a model can be for, each as one record. Intensities have white matter at 1 throughout."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from murd.imaging.tissues import Tissue
 
@@ -47,6 +48,31 @@ class Contrast:
     def fluid_side(self) -> int:
         """-1 if fluid is darker than white matter, and 1 if it is brighter."""
         return 1 if self.order.index("csf") > self.order.index("wm") else -1
+
+    def numbers(self) -> dict[str, Any]:
+        """What of it decides a model's output, as a manifest holds it."""
+        standard = {name: list(x) if isinstance(x, tuple) else x for name, x in asdict(self.standard).items()}
+        anchors = {tissue.name.lower(): depth for tissue, depth in self.anchors.items()}
+        return {"name": self.name, "standard": standard, "anchors": anchors}
+
+    def with_numbers(self, numbers: Mapping[str, Any]) -> "Contrast":
+        """The contrast with a model's own `numbers`. A ValueError says why they cannot be this contrast's."""
+        tissues = {tissue.name.lower(): tissue for tissue in Tissue}
+        anchors = numbers["anchors"]
+        if not anchors or anchors.keys() - tissues.keys() or min(anchors.values()) <= 0:
+            raise ValueError("its anchors must be tissues, each with a number above zero")
+        values: dict[str, Any] = {
+            name: tuple(x) if isinstance(x, list) else x for name, x in numbers["standard"].items()
+        }
+        standard = Standard(**values)
+        for grey in (standard.grey, standard.bend, standard.cortex):
+            levels = {"csf": standard.fluid, "gm": grey, "wm": 1}
+            darkest, middle, brightest = (levels[tissue] for tissue in self.order)
+            if not 0 < darkest < middle < brightest:
+                raise ValueError(f"its standard levels must rise from zero in the order {', '.join(self.order)}")
+        if not all(0 < least < most for least, most in (standard.depths, standard.fluids)):
+            raise ValueError("its standard's depths and fluids must rise from zero")
+        return replace(self, standard=standard, anchors={tissues[name]: depth for name, depth in anchors.items()})
 
 
 # Published models depend on every number of these two. To train with others, list a changed copy in KNOWN_CONTRASTS.

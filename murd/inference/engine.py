@@ -3,20 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from murd.errors import MurdError
 from murd.imaging.appearance import contrast_by_intensity
-from murd.imaging.contrasts import from_fluid_sign
-from murd.imaging.read import Scan
 from murd.imaging.slices import Stack, slab_change
-from murd.inference.inspection.anatomy import Anatomy
+from murd.inference.inspection.tissue_network import check_tissue_model
 from murd.inference.litert import Function, Graph, use_litert
+from murd.inference.preparer import Preparer
 from murd.inference.preprocess import Corrected, Prepared
-from murd.store.architectures import LATENT_SIZE, PIPELINES, SLABBINGS
+from murd.store.architectures import LATENT_SIZE
+from murd.store.blueprint import Blueprint
 from murd.store.card import model_card
 from murd.store.folder import SITE_PROFILES, SITE_STYLES, SITE_TENSORS, StoredModel, write_model
 
@@ -30,12 +31,17 @@ class Engine(ABC):
     A scan moves by the difference between two styles, `start` and `end`. `start` is its own style or its site's.
     """
 
-    def __init__(self, stored: StoredModel) -> None:
-        _check_manifest(stored)
+    preparer_class: ClassVar[type[Preparer]]
+
+    def __init__(self, stored: StoredModel, blueprint: Blueprint) -> None:
+        _check_sites(stored)
+        check_tissue_model(blueprint.tissue_model, stored.manifest["name"])
         self.stored = stored
-        self.slabbing = SLABBINGS[stored.manifest["architecture"]["name"]]
-        self.contrast = from_fluid_sign(stored.manifest["input"]["fluid_sign"])
-        self.voxel_mm: float = stored.manifest["input"]["voxel_mm"]
+        self.blueprint = blueprint
+        self.preparer = self.preparer_class(blueprint)
+        self.slabbing = blueprint.architecture.slabbing
+        self.contrast = blueprint.contrast
+        self.voxel_mm = blueprint.voxel_mm
         # A scan that is redrawn in several styles is prepared and measured once.
         self._seen: WeakKeyDictionary[Corrected, tuple[Prepared, np.ndarray]] = WeakKeyDictionary()
         self.run: Mapping[str, Function]
@@ -46,14 +52,6 @@ class Engine(ABC):
             from murd.networks.export import as_function
 
             self.run = {name: as_function(*signature) for name, signature in networks.signatures().items()}
-
-    @abstractmethod
-    def correct(self, scan: Scan, mask: np.ndarray | None, anatomy: Anatomy | None) -> Corrected:
-        """Find the brain unless `mask` is given, and remove the bias field."""
-
-    @abstractmethod
-    def describe(self, corrected: Corrected) -> tuple[Prepared, np.ndarray]:
-        """The scan as the networks see it, and the features that the style encoder takes."""
 
     @abstractmethod
     def redraw(
@@ -68,6 +66,10 @@ class Engine(ABC):
     @abstractmethod
     def beyond_limits(self, style: np.ndarray) -> str | None:
         """In words, how a style lies outside what the networks know."""
+
+    def describe(self, corrected: Corrected) -> tuple[Prepared, np.ndarray]:
+        """The scan as the networks see it, and the features that the style encoder takes."""
+        return self.preparer.describe(corrected)
 
     def within_reach(self, start: np.ndarray, target: np.ndarray) -> np.ndarray:
         """As much of a target's style as a scan of the style `start` should be given."""
@@ -109,21 +111,28 @@ class Engine(ABC):
         return self._seen[corrected]
 
 
+def engine_for(stored: StoredModel) -> Engine:
+    blueprint = Blueprint.read(stored.manifest, stored.origin)
+    return resolve_name(blueprint.architecture.engine)(stored, blueprint)
+
+
+def preparer_for(blueprint: Blueprint) -> Preparer:
+    """How the engine of a model will prepare scans, before that model has any weights."""
+    return resolve_name(blueprint.architecture.engine).preparer_class(blueprint)
+
+
 def restore_networks(stored: StoredModel) -> "Murd":
     from murd.networks.build import build_networks
     from murd.networks.weights import set_weights
 
-    manifest = stored.manifest
-    name, width = manifest["architecture"]["name"], manifest["architecture"]["width"]
-    networks = build_networks(name, len(manifest["sites"]), from_fluid_sign(manifest["input"]["fluid_sign"]), width)
+    networks = build_networks(Blueprint.read(stored.manifest, stored.origin), len(stored.manifest["sites"]))
     weights = {name: tensor for name, tensor in stored.weights.items() if not name.startswith(SITE_TENSORS)}
     set_weights(networks.variables(), weights, stored.origin)
     return networks
 
 
 def export_graphs(stored: StoredModel, networks: "Murd | None" = None) -> dict[str, bytes]:
-    """`paper` gets none: it is for GPUs, where Keras is the faster way."""
-    if stored.manifest["architecture"]["name"] == "paper":
+    if not Blueprint.read(stored.manifest, stored.origin).architecture.exported:
         return {}
     from murd.networks.export import export_graph
 
@@ -137,22 +146,15 @@ def write_harmonizer(stored: StoredModel, folder: Path, *, replace: bool = False
     write_model(stored, folder, model_card(stored.manifest), replace=replace)
 
 
-def _check_manifest(stored: StoredModel) -> None:
+def _check_sites(stored: StoredModel) -> None:
     manifest = stored.manifest
     try:
-        architecture, expected = manifest["architecture"], manifest["input"]
-        sound = (
-            PIPELINES[architecture["name"]]["version"] == manifest["pipeline"]["version"]
-            and architecture["width"] > 0
-            and expected["voxel_mm"] > 0
-            and expected["fluid_sign"] in (-1, 1)
-            and all(isinstance(site["name"], str) for site in manifest["sites"])
-            and isinstance(manifest["style_space"], str)
-        )
+        names = [manifest["style_space"], *(site["name"] for site in manifest["sites"])]
+        sound = all(isinstance(name, str) for name in names)
     except (KeyError, TypeError):
         sound = False
     if not sound:
-        raise MurdError(f"The model.json beside {stored.origin} has a damaged architecture, input or site list.")
+        raise MurdError(f"The model.json beside {stored.origin} has a damaged site list or style space.")
     for name in (SITE_STYLES, SITE_PROFILES):
         if len(stored.weights.get(name, ())) != len(manifest["sites"]):
             raise MurdError(f"{stored.origin} does not fit its model.json: tensor {name} needs one row per site.")

@@ -1,7 +1,6 @@
 """A scan's way through a model: inspect and preprocess it, measure its style, translate it, and check the result."""
 
 import os
-import re
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,24 +17,20 @@ from murd.errors import MurdError, UnusableScan, collect_warnings, unknown, warn
 from murd.imaging.contrasts import Contrast
 from murd.imaging.read import ImageLike, Scans
 from murd.inference.check import find_damage, safe_start
-from murd.inference.engine import Engine
-from murd.inference.inspection.scan import inspect_scan
+from murd.inference.engine import engine_for
+from murd.inference.inspection.scan import Examination
 from murd.inference.inspection.suitability import unknown_given_style, unknown_scan_style, wrong_contrast
 from murd.inference.preprocess import WHITE_MATTER, Corrected, on_model_grid
 from murd.inference.references import measure_references, warn_of_mixed_levels
 from murd.inference.signature import signature_towards
-from murd.inference.v1.engine import FirstEngine
-from murd.inference.v2.engine import AnchoredEngine
+from murd.store.blueprint import NAME_AND_VERSION
 from murd.store.folder import MANIFEST, SITE_PROFILES, SITE_STYLES, StoredModel, read_model
 from murd.store.zoo import locate
 from murd.style import Style, blend
 
 Target = PathLike | Style  # a site's name, a style, or the path of a saved one
 GRIDS = ("input", "model")
-# By the pipeline version in a model's manifest. An engine holds every rule that decides the model's output.
-ENGINES: dict[int, type[Engine]] = {1: FirstEngine, 2: AnchoredEngine}
 NOISES = ("remove", "match")
-_NAME_AND_VERSION = re.compile(r"[\w.-]+@\d+")  # a bare name would follow the newest version
 
 
 class Pipeline:
@@ -43,7 +38,7 @@ class Pipeline:
 
     def __init__(self, stored: StoredModel) -> None:
         self.stored = stored
-        self.engine = _engine_class(stored)(stored)
+        self.engine = engine_for(stored)
         _check_predecessor(stored)
         self.sites = tuple(site["name"] for site in stored.manifest["sites"])
 
@@ -88,7 +83,7 @@ class Pipeline:
 
     def inspect(self, image: ImageLike, mask: ImageLike | None = None) -> Corrected:
         """Read a scan, find its brain and remove its bias field. What is wrong with it is in its `findings`."""
-        return inspect_scan(image, mask, self.engine.correct)
+        return self.engine.preparer.inspect(Examination(image, mask))
 
     def preprocess(self, image: ImageLike, mask: ImageLike | None = None, grid: str = "input") -> Corrected:
         """As `inspect`, for a scan that is to be harmonized: its problems are warnings."""
@@ -245,22 +240,6 @@ def _check_predecessor(stored: StoredModel) -> None:
     match stored.manifest.get("predecessor"):
         case None:
             return
-        case {"model": str(model), "style_space": str()} if _NAME_AND_VERSION.fullmatch(model):
+        case {"model": str(model), "style_space": str()} if NAME_AND_VERSION.fullmatch(model):
             return
     raise MurdError(f"The {MANIFEST} beside {stored.origin} must give its predecessor as name@version, with its space.")
-
-
-def _engine_class(stored: StoredModel) -> type[Engine]:
-    manifest = stored.manifest
-    if manifest["kind"] != "harmonizer":
-        raise MurdError(f"{manifest['name']} is a {manifest['kind']} model and cannot harmonize. Try t1w.")
-    match manifest.get("pipeline"):
-        case {"version": int(version), "mask": str(mask)} if _NAME_AND_VERSION.fullmatch(mask):
-            if version not in ENGINES:
-                raise MurdError(
-                    f"{manifest['name']} needs pipeline {version}, which this murd lacks. Upgrade murd-mri."
-                )
-            return ENGINES[version]
-    raise MurdError(
-        f"The {MANIFEST} beside {stored.origin} must give its pipeline's version, and its mask as name@version."
-    )

@@ -34,7 +34,6 @@ _STYLE_WEIGHTS = {
 
 
 class Anchored(Compact):
-    architecture = "anchored"
     style_weights = np.array([_STYLE_WEIGHTS[name] for name in FEATURES], np.float32)
 
     def build_translator(self, width: int) -> tuple[Any, Any]:

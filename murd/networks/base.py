@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from keras import layers, ops
 
-from murd.imaging.contrasts import Contrast
 from murd.networks.weights import named_variables
-from murd.store.architectures import SLABBINGS
+from murd.store.blueprint import Blueprint
 
 Tensor = Any
 Signature = tuple[Callable[..., Tensor], list[tuple[int | None, ...]]]
@@ -27,11 +26,11 @@ class Murd(ABC):
     generator: Any  # content, style -> slabs
     discriminator: Any  # slabs -> logits (n, site, row, column)
 
-    def __init__(self, architecture: str, sites: int, contrast: Contrast) -> None:
-        self.slabbing = SLABBINGS[architecture]
+    def __init__(self, blueprint: Blueprint, sites: int) -> None:
+        self.slabbing = blueprint.architecture.slabbing
         self.depth = self.slabbing.depth
         self.sites = sites
-        self.contrast = contrast
+        self.contrast = blueprint.contrast
 
     @abstractmethod
     def describe(self, crops: Tensor, core: Tensor) -> Tensor:

@@ -1,15 +1,10 @@
 """From a model's description to its Keras networks."""
 
-from collections.abc import Callable
+from pkgutil import resolve_name
 
-from murd.imaging.contrasts import Contrast
-from murd.networks.anchored import Anchored
 from murd.networks.base import Murd
-from murd.networks.compact import Compact
-from murd.networks.paper import Paper
-
-_NETWORKS: dict[str, Callable[[int, Contrast, int], Murd]] = {"anchored": Anchored, "compact": Compact, "paper": Paper}
+from murd.store.blueprint import Blueprint
 
 
-def build_networks(architecture: str, sites: int, contrast: Contrast, width: int) -> Murd:
-    return _NETWORKS[architecture](sites, contrast, width)
+def build_networks(blueprint: Blueprint, sites: int) -> Murd:
+    return resolve_name(blueprint.architecture.networks)(blueprint, sites)

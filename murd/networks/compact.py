@@ -11,9 +11,9 @@ import numpy as np
 from keras import layers, ops
 
 from murd.imaging.appearance import MEASURES, measure
-from murd.imaging.contrasts import Contrast
 from murd.networks.base import Murd, Signature, Tensor, convolve, dense_stack, heads, leaky
 from murd.store.architectures import LATENT_SIZE
+from murd.store.blueprint import Blueprint
 
 LEARNED = 5
 STYLE_SIZE = len(MEASURES) + LEARNED
@@ -50,12 +50,11 @@ class Affine(layers.Layer):
 
 
 class Compact(Murd):
-    architecture = "compact"
     style_weights = np.array([_STYLE_WEIGHTS[name] for name in MEASURES], np.float32)  # a row per measured feature
 
-    def __init__(self, sites: int, contrast: Contrast, width: int) -> None:
-        super().__init__(self.architecture, sites, contrast)
-        self.content_encoder, self.generator = self.build_translator(width)
+    def __init__(self, blueprint: Blueprint, sites: int) -> None:
+        super().__init__(blueprint, sites)
+        self.content_encoder, self.generator = self.build_translator(blueprint.width)
         self.style_encoder = _style_encoder(sites, len(self.style_weights))
         self.mapping = _mapping(sites, len(self.style_weights))
         self.discriminator = _discriminator(self.slabbing.crop_depth, sites)

@@ -5,19 +5,20 @@ from typing import Any
 import keras
 from keras import layers, ops
 
-from murd.imaging.contrasts import Contrast
 from murd.networks.base import Murd, Signature, Tensor, convolve, dense_stack, heads, instance_norm, leaky
 from murd.store.architectures import LATENT_SIZE
+from murd.store.blueprint import Blueprint
 
 STYLE_SIZE = 64
 _BLOCKS = 4
 
 
 class Paper(Murd):
-    def __init__(self, sites: int, contrast: Contrast, width: int) -> None:
-        super().__init__("paper", sites, contrast)
+    def __init__(self, blueprint: Blueprint, sites: int) -> None:
+        super().__init__(blueprint, sites)
+        width = blueprint.width
         # The intensities 0 to 2 × `middle` become -1 to 1. Bright fluid needs the wider range.
-        middle = 1.0 if contrast.fluid_side < 0 else 2.0
+        middle = 1.0 if self.contrast.fluid_side < 0 else 2.0
         self.content_encoder = _content_encoder(self.depth, width, middle)
         self.generator = _generator(self.depth, width, middle)
 

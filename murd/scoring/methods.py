@@ -16,7 +16,7 @@ from murd.imaging.read import read_scan
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
 from murd.sites.effects import SiteFit
-from murd.store.folder import FIRST_PIPELINE
+from murd.store.released import FIRST_PIPELINE
 from murd.style import Style
 from murd.tables.scans import ScanRecord, Table
 from murd.tables.sheet import column_name

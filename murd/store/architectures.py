@@ -1,16 +1,80 @@
-"""What the name of an architecture in model.json stands for, as far as it must be known without Keras."""
+"""The architectures, each as one record. Classes are named as text, so that applying a model imports no TensorFlow."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from murd.imaging.slices import Slabbing
-from murd.store.folder import FIRST_PIPELINE
+from murd.store.released import FIRST_PIPELINE, FIRST_TISSUE_MODEL, RELEASED_NUMBERS
 
-_SIX_SLICES = Slabbing((0.0, 0.25, 0.75, 0.75, 0.25, 0.0), 2, 3)
-SLABBINGS = {"anchored": _SIX_SLICES, "compact": _SIX_SLICES, "paper": Slabbing((1 / 3, 1 / 3, 1 / 3))}
-PIPELINES: dict[str, dict[str, Any]] = {
-    "anchored": {"version": 2, "mask": "tissues@1"},
-    "compact": FIRST_PIPELINE,
-    "paper": FIRST_PIPELINE,
-}
 LATENT_SIZE = 16
 TISSUE_MAPS = 3  # that the `anchored` content encoder sees: white matter, deep grey matter and the cerebellar cortex
+
+
+@dataclass(frozen=True, kw_only=True)
+class Architecture:
+    name: str  # in manifests, and as the `config` of training
+    slabbing: Slabbing
+    # What a new model's manifest gets, and the form that it is checked against: the engine's `version`, the network
+    # that finds the `mask`, the one that finds the `tissues` if that is another, and any numbers that the engine reads.
+    pipeline: Mapping[str, Any]
+    engine: str  # an `Engine`
+    networks: str  # a `Murd`
+    sampler: str = "murd.learning.structural.sampling:Sampler"
+    task: str = "murd.learning.structural.murd_task:MurdTask"
+    settings: Mapping[str, Any] = field(default_factory=dict)  # where its training differs from `Config`'s defaults
+    exported: bool = True  # whether its models get graphs for LiteRT
+
+
+_SIX_SLICES = Slabbing((0.0, 0.25, 0.75, 0.75, 0.25, 0.0), 2, 3)
+_RECORDS = (
+    Architecture(
+        name="compact",
+        slabbing=_SIX_SLICES,
+        pipeline=FIRST_PIPELINE | RELEASED_NUMBERS["compact"],
+        engine="murd.inference.v1.engine:MeasuredStyleEngine",
+        networks="murd.networks.compact:Compact",
+    ),
+    Architecture(
+        name="anchored",
+        slabbing=_SIX_SLICES,
+        pipeline={"version": 2, "mask": FIRST_TISSUE_MODEL} | RELEASED_NUMBERS["anchored"],
+        engine="murd.inference.v2.engine:AnchoredEngine",
+        networks="murd.networks.anchored:Anchored",
+        sampler="murd.learning.structural.anchored_sampling:AnchoredSampler",
+        settings={"weights": {"style": 0.5}},
+    ),
+    Architecture(
+        name="paper",
+        slabbing=Slabbing((1 / 3, 1 / 3, 1 / 3)),
+        pipeline=FIRST_PIPELINE | RELEASED_NUMBERS["paper"],
+        engine="murd.inference.v1.engine:LearnedStyleEngine",
+        networks="murd.networks.paper:Paper",
+        settings={
+            "width": 64,
+            "crop": 192,
+            "crops_per_scan": 1,
+            "batch": 4,
+            "site_every": 1,
+            "learning_rate": 1e-4,
+            "decay": False,
+            "beta1": 0.0,
+            "averaging": 0.999,
+            "content_noise": 1.0,
+            "weights": {
+                "adversarial": 1,
+                "r1": 1,
+                "content": 10,
+                "style": 10,
+                "cycle": 10,
+                "cycle_gradient": 1,
+                "identity": 10,
+                "alignment": 0.01,
+                "diversity": 1,
+                "travelling": 0,
+            },
+        },
+        exported=False,  # it is for GPUs, where Keras is the faster way
+    ),
+)
+ARCHITECTURES = {architecture.name: architecture for architecture in _RECORDS}

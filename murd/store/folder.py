@@ -14,9 +14,9 @@ from murd._utils.checks import check_format
 from murd._utils.checksums import sha256
 from murd._utils.files import atomic, read_json
 from murd.errors import MurdError, first_line
+from murd.store.released import FIRST_PIPELINE, implied_numbers
 
-FORMAT_VERSION = 2  # since 2, a harmonizer's manifest names its pipeline
-FIRST_PIPELINE: dict[str, Any] = {"version": 1, "mask": "brain-mask@1"}  # what a manifest of format 1 means
+FORMAT_VERSION = 3  # since 2, a harmonizer's manifest names its pipeline; since 3, it may hold that one's numbers
 MANIFEST = "model.json"
 WEIGHTS = "weights.safetensors"
 TRAINING_WEIGHTS = "training.safetensors"
@@ -42,8 +42,13 @@ class StoredModel:
     def digest(self) -> str:
         """Changes with the weights, or with anything that decides how they are used."""
         facts = [self.manifest["architecture"], self.manifest.get("input"), len(self.manifest.get("sites", ()))]
-        if self.manifest.get("pipeline", FIRST_PIPELINE) != FIRST_PIPELINE:  # digests from format 1 stay valid
-            facts.append(self.manifest["pipeline"])
+        # What an earlier format left unsaid does not count, so that a model has one digest in every format.
+        pipeline = self.manifest.get("pipeline", FIRST_PIPELINE)
+        if isinstance(pipeline, dict):
+            implied = implied_numbers(self.manifest).items()
+            pipeline = dict(entry for entry in pipeline.items() if entry not in implied)
+        if pipeline != FIRST_PIPELINE:
+            facts.append(pipeline)
         digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
         for name, tensor in sorted(self.weights.items()):
             digest.update(f"{name}{tensor.shape}".encode() + tensor.tobytes())

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from murd.imaging.grid import Regrid, apply_matrices, smooth
 from murd.imaging.slices import Slabbing, Stack, slab_change
-from murd.store.architectures import SLABBINGS
+from murd.store.architectures import ARCHITECTURES
 
 
 def test_smoothing_agrees_with_scipy_away_from_the_edges():
@@ -50,5 +50,5 @@ def test_overlapping_slabs_are_averaged_and_thick_slices_stay_apart(thick, expec
 @pytest.mark.parametrize("slices", [1, 6, 7])
 def test_every_slice_is_reached_at_a_stride_of_two(slices):
     voxels = np.ones((slices, 3, 3), np.float32)
-    change = slab_change(Stack(voxels, voxels > 0, False), lambda slab: slab + 2, SLABBINGS["compact"])
+    change = slab_change(Stack(voxels, voxels > 0, False), lambda slab: slab + 2, ARCHITECTURES["compact"].slabbing)
     np.testing.assert_allclose(change, 2)

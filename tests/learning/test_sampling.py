@@ -7,16 +7,19 @@ import pytest
 from scipy import ndimage
 
 from murd import MurdError, MurdWarning
+from murd.inference.engine import preparer_for
 from murd.learning.structural.cohort import TrainingScan, hold_out, prepare_scans
 from murd.learning.structural.config import Config
 from murd.learning.structural.pairs import link_travellers
 from murd.learning.structural.sampling import Sampler
 
+PREPARER = preparer_for(Config().blueprint())
+
 
 @pytest.fixture(scope="module")
 def visits(tmp_path_factory):
     entries = [TrainingScan(phantoms.brain(seed), "ab"[seed // 3], subject=f"p{seed}") for seed in range(5)]
-    return prepare_scans(entries, 1.0, tmp_path_factory.mktemp("visits"), False)
+    return prepare_scans(entries, PREPARER, tmp_path_factory.mktemp("visits"), False)
 
 
 def test_a_batch_depends_only_on_seed_and_step(visits):
@@ -42,7 +45,7 @@ def test_validation_takes_whole_people_and_only_from_sites_that_can_spare_one(vi
 def test_mixed_contrasts_are_refused(tmp_path):
     with pytest.raises(MurdError, match="mix contrasts"):
         prepare_scans(
-            [TrainingScan(phantoms.brain(), "a"), TrainingScan(phantoms.t2_brain(), "b")], 1.0, tmp_path, False
+            [TrainingScan(phantoms.brain(), "a"), TrainingScan(phantoms.t2_brain(), "b")], PREPARER, tmp_path, False
         )
 
 
@@ -53,7 +56,7 @@ def test_a_real_travelling_pair_is_registered_and_supervises(tmp_path):
         TrainingScan(phantoms.brain(), "a", subject="p"),
         TrainingScan(phantoms.soft_brain(labels=labels), "b", subject="p"),
     ]
-    visits = link_travellers(prepare_scans(entries, 1.0, tmp_path, False), tmp_path, False)
+    visits = link_travellers(prepare_scans(entries, PREPARER, tmp_path, False), PREPARER, tmp_path, False)
     core = visits[0].stack.core > 0
     assert np.corrcoef(visits[0].stack.voxels[core], visits[0].partner.stack.voxels[core])[0, 1] > 0.9
     sampler = Sampler(visits[:1], "ab", Config(), 0)
@@ -65,6 +68,6 @@ def test_strangers_with_one_subject_id_are_not_paired(tmp_path):
     pytest.importorskip("ants")
     stranger = nib.Nifti1Image(phantoms.voxels(phantoms.brain(5)), np.eye(4))
     entry = TrainingScan(phantoms.brain(), "a", subject="01")
-    visits = prepare_scans([entry, replace(entry, image=stranger, site="b")], 1.0, tmp_path, False)
+    visits = prepare_scans([entry, replace(entry, image=stranger, site="b")], PREPARER, tmp_path, False)
     with pytest.warns(MurdWarning, match="do not align"):
-        assert not any(visit.partner for visit in link_travellers(visits, tmp_path, False))
+        assert not any(visit.partner for visit in link_travellers(visits, PREPARER, tmp_path, False))

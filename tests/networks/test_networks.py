@@ -4,6 +4,7 @@ import pytest
 from murd.imaging.appearance import measure
 from murd.imaging.contrasts import T1W
 from murd.imaging.slices import Stack, slab_change
+from murd.learning.structural.config import default_config
 from murd.networks.backend import keras
 from murd.networks.build import build_networks
 from murd.networks.compact import STYLE_SIZE
@@ -15,14 +16,16 @@ OWN, OTHER = RNG.standard_normal((2, 1, STYLE_SIZE), np.float32)
 
 @pytest.fixture(scope="module")
 def scrambled():
-    networks = build_networks("compact", 2, T1W, 16)
+    networks = build_networks(default_config("compact").blueprint(), 2)
     for variable in networks.variables().values():
         variable.assign(RNG.normal(0, 0.1, variable.shape))
     return networks
 
 
 def test_compact_starts_as_the_identity():
-    np.testing.assert_allclose(build_networks("compact", 2, T1W, 16).translate(SLABS, OWN, OTHER), SLABS, atol=1e-6)
+    np.testing.assert_allclose(
+        build_networks(default_config("compact").blueprint(), 2).translate(SLABS, OWN, OTHER), SLABS, atol=1e-6
+    )
 
 
 def test_a_scan_in_its_own_style_is_unchanged_whatever_the_weights(scrambled):
@@ -59,5 +62,5 @@ def test_keras_and_numpy_measure_alike(scrambled):
 
 
 def test_paper_has_about_14_million_parameters():
-    networks = build_networks("paper", 3, T1W, 64)
+    networks = build_networks(default_config("paper").blueprint(), 3)
     assert sum(np.prod(v.shape) for v in networks.variables().values()) == pytest.approx(14e6, rel=0.1)

@@ -76,7 +76,7 @@ def outputs_on_a_phantom(listing):
         view = np.pad(phantoms.voxels(phantoms.brain(scale=1)), ((20, 20), (32, 32), (40, 40)))
         return {"logits": find_brain(view, listing.label)[20:76:9, 32:96:9, 64] / 10}
     if listing.kind == "tissues":
-        found = find_tissues(read_scan(phantoms.head()))
+        found = find_tissues(read_scan(phantoms.head()), listing.label)
         return {"millilitres": np.array([found.millilitres(tissue) for tissue in list(Tissue)[1:]]) / 1000}
     model, make = murd.load(listing.label), phantoms.t2_brain if listing.name == "t2w" else phantoms.brain
     scan = make(affine=np.diag([1.0, 1.2, 4.0 if listing.name == "t2w" else 0.9, 1.0]))

@@ -43,12 +43,12 @@ class Anatomy:
     contrast: str
 
 
-def find_anatomy(scan: Scan) -> Anatomy | None:
+def find_anatomy(scan: Scan, tissue_model: str) -> Anatomy | None:
     """None if the tissue network recognises no brain, whichever way the scan is turned."""
-    tissues = find_tissues(scan)
-    turn = find_turn(scan) if _may_be_turned(tissues) else UPRIGHT
+    tissues = find_tissues(scan, tissue_model)
+    turn = find_turn(scan, tissue_model) if _may_be_turned(tissues) else UPRIGHT
     upright = np.array_equal(turn, UPRIGHT)
-    return describe_anatomy(tissues if upright else find_tissues(scan, turn), scan.spacing, upright)
+    return describe_anatomy(tissues if upright else find_tissues(scan, tissue_model, turn), scan.spacing, upright)
 
 
 def describe_anatomy(tissues: TissueMap, spacing: np.ndarray, upright: bool) -> Anatomy | None:

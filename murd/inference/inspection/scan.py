@@ -34,28 +34,44 @@ _STRONG_BIAS = 2.0  # from the darkest white matter to the brightest; as at 7 T
 _WHITE_LIMITS = {5: (0.67, np.inf), 50: (0.87, 1.1), 95: (0, 1.2)}
 
 
-def inspect_scan(image: ImageLike, mask: ImageLike | None, correct: Correct) -> Corrected:
-    """Read, inspect and preprocess a scan. Problems are in the result's `findings`; nothing is warned of yet."""
-    return inspect_with_anatomy(image, mask, correct)[0]
+class Examination:
+    """A scan, read once for any number of models. Those with one tissue network share what it finds."""
+
+    def __init__(self, image: ImageLike, mask: ImageLike | None = None) -> None:
+        scan = read_scan(image)
+        _refuse_other_images(scan)
+        self._scan = as_magnitude(scan)
+        self._mask = mask
+        self._given = None if mask is None else read_mask(mask, self._scan)
+        signal_ml = np.count_nonzero(self._scan.data > 0) * self._scan.spacing.prod() / 1000
+        self._too_small = signal_ml < _TOO_SMALL_ML
+        self._anatomies: dict[str, Anatomy | None] = {}
+
+    def anatomy(self, tissue_model: str) -> Anatomy | None:
+        """None if no human brain is recognised."""
+        if tissue_model not in self._anatomies:
+            self._anatomies[tissue_model] = None if self._too_small else find_anatomy(self._scan, tissue_model)
+        return self._anatomies[tissue_model]
+
+    def corrected(self, correct: Correct, tissue_model: str) -> Corrected:
+        """The inspected and preprocessed scan. Problems are in its `findings`; nothing is warned of yet."""
+        if self._too_small:
+            return _small_brain(self._scan, self._given, correct)
+        if anatomy := self.anatomy(tissue_model):
+            return _with_anatomy(self._scan, self._given, correct, anatomy, self._mask)
+        return _without_anatomy(self._scan, self._given, correct)
 
 
-def inspect_with_anatomy(
-    image: ImageLike, mask: ImageLike | None, correct: Correct
-) -> tuple[Corrected, Anatomy | None]:
-    scan = read_scan(image)
-    _refuse_other_images(scan)
-    scan = as_magnitude(scan)
-    given = None if mask is None else read_mask(mask, scan)
-    signal_ml = np.count_nonzero(scan.data > 0) * scan.spacing.prod() / 1000
-    if signal_ml < _TOO_SMALL_ML:
-        corrected = correct(scan, given, None)
-        tissue = corrected.mask & (corrected.data > 0)
-        strong_bias = _is_strong(scan.data[tissue] / corrected.data[tissue])
-        return replace(corrected, findings=Findings(strong_bias=strong_bias)), None
-    anatomy = find_anatomy(scan)
-    if anatomy is None:
-        return _without_anatomy(scan, given, correct), None
+def _small_brain(scan: Scan, given: np.ndarray | None, correct: Correct) -> Corrected:
+    corrected = correct(scan, given, None)
+    tissue = corrected.mask & (corrected.data > 0)
+    strong_bias = _is_strong(scan.data[tissue] / corrected.data[tissue])
+    return replace(corrected, findings=Findings(strong_bias=strong_bias))
 
+
+def _with_anatomy(
+    scan: Scan, given: np.ndarray | None, correct: Correct, anatomy: Anatomy, mask: ImageLike | None
+) -> Corrected:
     problems = []
     if not anatomy.upright:
         problems.append(
@@ -71,7 +87,7 @@ def inspect_with_anatomy(
     # A pipeline with anchors fits its field to the tissues, so that even a strong one cannot be mistaken.
     strong_bias = _is_strong(anatomy.white_gain) and not corrected.anchors
     findings = Findings(anatomy.contrast, (*problems, *repairs), strong_bias=strong_bias)
-    return replace(corrected, findings=findings), anatomy
+    return replace(corrected, findings=findings)
 
 
 def _is_strong(gain: np.ndarray) -> bool:

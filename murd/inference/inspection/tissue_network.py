@@ -8,17 +8,18 @@ from functools import cache
 import numpy as np
 from nibabel.orientations import apply_orientation, ornt_transform
 
+from murd.errors import MurdError
 from murd.imaging.components import largest_part
 from murd.imaging.grid import Box, Regrid, bounding_box, linear
 from murd.imaging.mask import VIEW_VOXEL_MM, fill_holes, head_view
 from murd.imaging.read import Scan
 from murd.imaging.tissues import CELL_VOXELS, VIEW_SHAPE, Tissue, from_cells, network_input
 from murd.inference.litert import Function, Graph, use_litert
-from murd.store.folder import read_model
+from murd.store.blueprint import lacking
+from murd.store.folder import read_manifest, read_model
 from murd.store.zoo import locate
 
-# With its version, since what it finds decides which scans a published model warns of.
-TISSUE_MODEL = "tissues@1"
+Network = Mapping[str, Function]
 VOXEL_ML = VIEW_VOXEL_MM**3 / 1000
 UPRIGHT = np.array([[0, 1], [1, 1], [2, 1]])
 _CLEARLY_SURER = 0.02  # in mean probability; a wrong turn costs a whole brain 0.04 or more
@@ -62,20 +63,22 @@ class TissueMap:
         return labels * mask
 
 
-def find_tissues(scan: Scan, turn: np.ndarray = UPRIGHT) -> TissueMap:
-    """`turn`, an orientation in nibabel's form, is what makes the scan's axes point right, forward and up."""
+def find_tissues(scan: Scan, model: str, turn: np.ndarray = UPRIGHT) -> TissueMap:
+    """By the network `name@version`. `turn`, in nibabel's form, makes the scan's axes point right, forward and up."""
+    network = _network(model)
     shape = tuple(VIEW_SHAPE[int(axis)] for axis in turn[:, 0])
     grid, view = head_view(scan, shape)
-    found = label_view(grid, view, turn)
+    found = _label_view(network, grid, view, turn)
     if found.labels.any():
         middle, view_middle = (g.starts + g.steps * (np.array(g.new_shape) - 1) / 2 for g in (found.grid, grid))
         if np.abs((middle - view_middle) * scan.spacing).max() > _OFF_CENTRE_MM:  # bright air can hide where a head is
-            return label_view(*head_view(scan, shape, middle), turn)
+            return _label_view(network, *head_view(scan, shape, middle), turn)
     return found
 
 
-def find_turn(scan: Scan) -> np.ndarray:
+def find_turn(scan: Scan, model: str) -> np.ndarray:
     """The turn by right angles under which the network is surest of the tissues. It cannot tell left from right."""
+    network = _network(model)
     cube = head_view(scan, (max(VIEW_SHAPE),) * 3)[1]
     middle = tuple(slice((len(cube) - size) // 2, (len(cube) + size) // 2) for size in VIEW_SHAPE)
     turns = [
@@ -85,19 +88,19 @@ def find_turn(scan: Scan) -> np.ndarray:
     ]
     scores = []
     for turn in turns:
-        features = _network()["describe"](network_input(apply_orientation(cube, turn)[middle]))
-        probabilities = _classify_sparsely(features)
+        features = network["describe"](network_input(apply_orientation(cube, turn)[middle]))
+        probabilities = _classify_sparsely(network, features)
         brain = probabilities[Tissue.BACKGROUND] < 0.5
         # A few voxels of doubt are added, or a turn that shows almost no brain could win.
         scores.append(probabilities.max(0)[brain].sum() / (np.count_nonzero(brain) + _DOUBTFUL_VOXELS))
     return turns[int(np.argmax(scores))] if max(scores) > scores[0] + _CLEARLY_SURER else UPRIGHT
 
 
-def label_view(grid: Regrid, view: np.ndarray, turn: np.ndarray = UPRIGHT) -> TissueMap:
-    features = _network()["describe"](network_input(apply_orientation(view, turn)))
+def _label_view(network: Network, grid: Regrid, view: np.ndarray, turn: np.ndarray) -> TissueMap:
+    features = network["describe"](network_input(apply_orientation(view, turn)))
     upright = np.array_equal(turn, UPRIGHT)
-    cells = _cells_near_the_brain(features) if upright else (slice(0, None),) * 3
-    probabilities = _classify(features[cells])
+    cells = _cells_near_the_brain(network, features) if upright else (slice(0, None),) * 3
+    probabilities = _classify(network, features[cells])
     back = ornt_transform(UPRIGHT, turn)
 
     def laid_out(in_cells: np.ndarray) -> np.ndarray:
@@ -120,29 +123,39 @@ def label_view(grid: Regrid, view: np.ndarray, turn: np.ndarray = UPRIGHT) -> Ti
     )
 
 
-def _cells_near_the_brain(features: np.ndarray) -> Box:
+def _cells_near_the_brain(network: Network, features: np.ndarray) -> Box:
     """Classifying every second cell first spares the two thirds of a view that lie around the brain."""
     brain = np.zeros(features.shape[:3], bool)
-    brain[::2, ::2, ::2] = largest_part(_classify_sparsely(features)[Tissue.BACKGROUND] < 0.5)
+    brain[::2, ::2, ::2] = largest_part(_classify_sparsely(network, features)[Tissue.BACKGROUND] < 0.5)
     return bounding_box(brain, (_MARGIN_CELLS,) * 3) if brain.any() else (slice(0, 1),) * 3
 
 
-def _classify_sparsely(features: np.ndarray) -> np.ndarray:
+def _classify_sparsely(network: Network, features: np.ndarray) -> np.ndarray:
     """The probabilities of one voxel in every second cell."""
-    return _classify(features[::2, ::2, ::2])[..., 0]
+    return _classify(network, features[::2, ::2, ::2])[..., 0]
 
 
-def _classify(features: np.ndarray) -> np.ndarray:
+def _classify(network: Network, features: np.ndarray) -> np.ndarray:
     """Probabilities of shape (tissue, plane, row, column, voxel of the cell)."""
     flat = features.reshape(-1, features.shape[-1])
     padded = np.pad(flat, [(0, -len(flat) % _CELLS_AT_ONCE), (0, 0)])
-    parts = [_network()["classify"](part) for part in np.split(padded, len(padded) // _CELLS_AT_ONCE)]
+    parts = [network["classify"](part) for part in np.split(padded, len(padded) // _CELLS_AT_ONCE)]
     return np.concatenate(parts, 1)[:, : len(flat) * CELL_VOXELS].reshape(len(Tissue), *features.shape[:3], -1)
 
 
+def check_tissue_model(label: str, needed_by: str) -> None:
+    """A model's tissue network must be at hand when it is loaded, not only when a head first needs it."""
+    try:
+        kind = read_manifest(locate(label))["kind"]
+    except MurdError as error:
+        raise lacking(needed_by, label) from error
+    if kind != "tissues":
+        raise MurdError(f"{needed_by} names {label} as its tissue network, but that is a {kind} model.")
+
+
 @cache
-def _network() -> Mapping[str, Function]:
-    model = read_model(locate(TISSUE_MODEL))
+def _network(label: str) -> Network:
+    model = read_model(locate(label))
     if use_litert(model.graphs):
         return {name: Graph(graph) for name, graph in model.graphs.items()}
     from murd.networks.export import as_function

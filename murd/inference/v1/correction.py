@@ -8,9 +8,9 @@ from murd.imaging.mask import brain_mask
 from murd.imaging.read import ImageLike, Scan
 from murd.inference.inspection.anatomy import Anatomy
 from murd.inference.inspection.mask_network import find_brain
-from murd.inference.inspection.scan import inspect_scan
+from murd.inference.inspection.scan import Examination
 from murd.inference.preprocess import Corrected, correct
-from murd.store.folder import FIRST_PIPELINE
+from murd.store.released import FIRST_PIPELINE, FIRST_TISSUE_MODEL
 
 MASK_MODEL: str = FIRST_PIPELINE["mask"]
 # Histogram blur (log intensity) and stiffness. A wide blur needs a stiff field, or grey matter is pulled to white.
@@ -28,4 +28,4 @@ def correct_scan(
 
 def read_corrected(image: ImageLike, mask: ImageLike | None = None) -> Corrected:
     """Read, inspect and preprocess a scan, where there is no model yet or there are several."""
-    return inspect_scan(image, mask, correct_scan)
+    return Examination(image, mask).corrected(correct_scan, FIRST_TISSUE_MODEL)

@@ -2,36 +2,22 @@
 
 import numpy as np
 
-from murd.errors import MurdError
 from murd.imaging.appearance import FEATURES, LEVELS, MEASURES, TEXTURE, in_units
 from murd.imaging.noise import missing_noise
-from murd.imaging.read import Scan
 from murd.inference.check import find_damage, retone, safe_start
 from murd.inference.engine import Engine
-from murd.inference.inspection.anatomy import Anatomy
-from murd.inference.inspection.tissue_network import TISSUE_MODEL
-from murd.inference.preprocess import Corrected, Prepared, blend_in
-from murd.inference.v2.correction import correct_scan
-from murd.inference.v2.description import describe_scan
+from murd.inference.preprocess import Corrected, blend_in
 from murd.inference.v2.limits import Limits
+from murd.inference.v2.preparer import AnchoredPreparer
 from murd.inference.v2.request import within_reach, without_added_noise, without_ripples
 from murd.inference.v2.tone import ToneCurve, cortex_level
-from murd.store.folder import SITE_STYLES, StoredModel
+from murd.store.folder import SITE_STYLES
 
 _TONE = slice(len(LEVELS))
 
 
 class AnchoredEngine(Engine):
-    def __init__(self, stored: StoredModel) -> None:
-        super().__init__(stored)
-        if (tissues := stored.manifest["pipeline"]["mask"]) != TISSUE_MODEL:
-            raise MurdError(f"{stored.manifest['name']} needs {tissues}, which this murd lacks. Upgrade murd-mri.")
-
-    def correct(self, scan: Scan, mask: np.ndarray | None, anatomy: Anatomy | None) -> Corrected:
-        return correct_scan(scan, mask, anatomy, self.contrast)
-
-    def describe(self, corrected: Corrected) -> tuple[Prepared, np.ndarray]:
-        return describe_scan(corrected, self.voxel_mm, self.contrast)
+    preparer_class = AnchoredPreparer
 
     def redraw(
         self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
@@ -40,7 +26,9 @@ class AnchoredEngine(Engine):
         own = self.measure(corrected)
         limits = self._limits()
         known, style = limits.clip(own), limits.clip(own + (end - start))
-        known, request = without_ripples(known, limits.clip(without_added_noise(known, style)))
+        numbers = self.blueprint.pipeline
+        calm = limits.clip(without_added_noise(known, style, numbers["margins"]["less_noise"]))
+        known, request = without_ripples(known, calm, numbers["limits"])
         change = self.network_change(prepared.stack, known, request)
         if noise:
             change += missing_noise(prepared.stack, change, _appearance(style), self.contrast, noise)
@@ -65,7 +53,7 @@ class AnchoredEngine(Engine):
         return self._limits().beyond(style)
 
     def _limits(self) -> Limits:
-        return Limits.around(self.stored.weights[SITE_STYLES], self.contrast)
+        return Limits.around(self.stored.weights[SITE_STYLES], self.blueprint)
 
 
 def _appearance(style: np.ndarray) -> np.ndarray:

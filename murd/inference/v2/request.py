@@ -1,9 +1,10 @@
 """What the networks of pipeline 2 are asked for, where that is less than the whole of a target's texture."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from murd.imaging.appearance import FEATURES
-from murd.inference.v2.limits import LOWEST_TRAINED
 
 
 def _places(*names: str) -> list[int]:
@@ -14,10 +15,7 @@ _ACROSS_SLICES = _places("sharpness_across_slices", "noise_across_slices")
 _SHARPNESS = _places("sharpness", "coarse_sharpness")
 _NOISE = _places("noise", "coarse_noise")
 _NOISE_AND_GRAIN = slice(_NOISE[0], None)  # how much noise, along which axes, and the learned numbers
-_LEAST_NOISE = np.array([LOWEST_TRAINED[FEATURES[place]] for place in _NOISE], np.float32)
 _NEUTRAL = 0.02  # thick slices measure zero across slices, to within this
-# Where a scan changes scanner, its noise is asked to be this much lower still. Two scans share anatomy but not noise.
-_NOISE_MARGIN = 0.55
 _ANOTHER_SCANNER = 1.5  # the distance between two styles from which the whole margin applies
 _SHARPNESS_OF_NOISE = 0.1  # what a unit of noise adds to the measured sharpness of edges
 
@@ -32,22 +30,28 @@ def within_reach(start: np.ndarray, target: np.ndarray) -> np.ndarray:
     return reachable
 
 
-def without_added_noise(own: np.ndarray, style: np.ndarray) -> np.ndarray:
-    """The style with no more noise than the scan has. Its edges stay as steep, so they measure less sharp."""
+def without_added_noise(own: np.ndarray, style: np.ndarray, margin: float) -> np.ndarray:
+    """The style with no more noise than the scan has, and `margin` less where it is another scanner's.
+
+    Its edges stay as steep, so they measure less sharp.
+    """
     distance = np.linalg.norm((style - own)[: len(FEATURES)])
     calm = style.copy()
-    calm[_NOISE] = np.minimum(style, own)[_NOISE] - _NOISE_MARGIN * min(distance / _ANOTHER_SCANNER, 1)
+    calm[_NOISE] = np.minimum(style, own)[_NOISE] - margin * min(distance / _ANOTHER_SCANNER, 1)
     calm[_SHARPNESS] -= _SHARPNESS_OF_NOISE * (style - calm)[_NOISE[0]]
     return calm
 
 
-def without_ripples(own: np.ndarray, request: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def without_ripples(
+    own: np.ndarray, request: np.ndarray, limits: Mapping[str, Sequence[float]]
+) -> tuple[np.ndarray, np.ndarray]:
     """What the generator is told of a scan and asked for, if the scan has less noise than training saw.
 
     Such a scan was filtered or normalised, and only a model with a site like it gets this far. The generator would
     amplify it into ripples along every edge. So the scan is passed off as the calmest known one, and keeps its grain.
     """
-    lacking = np.maximum(_LEAST_NOISE - own[_NOISE], 0)
+    least = np.array([limits[FEATURES[place]][0] for place in _NOISE], np.float32)
+    lacking = np.maximum(least - own[_NOISE], 0)
     known, wanted = own.copy(), request.copy()
     wanted[_NOISE_AND_GRAIN] += min(lacking[0], 1) * (own - request)[_NOISE_AND_GRAIN]
     known[_NOISE] += lacking

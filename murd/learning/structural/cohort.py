@@ -11,16 +11,14 @@ from murd._utils.files import atomic
 from murd._utils.progress import track
 from murd.classical import profile
 from murd.errors import MurdError
-from murd.imaging.appearance import LEVELS, contrast_by_intensity, measure_stack
-from murd.imaging.contrasts import Contrast
+from murd.imaging.appearance import contrast_by_intensity
+from murd.imaging.contrasts import KNOWN_CONTRASTS, T1W, T2W, Contrast
 from murd.imaging.read import ImageLike, image_name
 from murd.imaging.slices import Stack
-from murd.inference.inspection.findings import CONTRASTS, sound_scans, with_odd_contrasts
-from murd.inference.inspection.scan import Correct, inspect_scan
+from murd.inference.inspection.findings import CONTRASTS, Findings, sound_scans, with_odd_contrasts
+from murd.inference.inspection.scan import Examination
+from murd.inference.preparer import Preparer, Tone
 from murd.inference.preprocess import prepare
-from murd.inference.v1.correction import correct_scan
-from murd.inference.v2.description import describe_scan
-from murd.inference.v2.tone import ToneCurve
 
 _CENTRES_KEPT = 4096
 _FEWEST_SOUND = 2  # scans of a site, as fine-tuning needs
@@ -50,7 +48,7 @@ class PreparedScan:
     centres: np.ndarray  # where crops may be taken
     partner: "PreparedScan | None" = None  # the same person at another site, on this grid
     looks: str | None = None  # its contrast as inspection names it, where its tissues are known
-    tone: ToneCurve | None = None  # the way back to its own tone, if it is stored in the standard one
+    tone: Tone | None = None  # the way back to its own tone, if it is stored in the standard one
 
     @property
     def stack(self) -> Stack:
@@ -67,31 +65,11 @@ class PreparedScan:
 
 
 def prepare_scans(
-    entries: Sequence[TrainingScan],
-    voxel_mm: float,
-    folder: Path,
-    show_progress: bool,
-    correct: Correct = correct_scan,
-    anchored: bool = False,
+    entries: Sequence[TrainingScan], preparer: Preparer, folder: Path, show_progress: bool
 ) -> list[PreparedScan]:
-    """The scans that pass inspection. `correct` is the preprocessing of the model that is to learn from them."""
-    scans, findings = [], []
-    for entry in track(entries, "Preparing scans", show_progress):
-        corrected = inspect_scan(entry.image, entry.mask, correct)
-        stack = prepare(corrected, voxel_mm).stack
-        if not stack.core.any():
-            raise MurdError(f"The brain in {corrected.scan.name} is too thin to train on. Check the scan and its mask.")
-        histogram = profile(corrected.data[corrected.mask])
-        contrast = contrast_by_intensity(stack)
-        if anchored:
-            prepared, appearance = describe_scan(corrected, voxel_mm, contrast)
-            stack = prepared.stack
-            tone = ToneCurve.from_standard(appearance[: len(LEVELS)], contrast, corrected.anchored)
-        else:
-            appearance, tone = measure_stack(stack, contrast), None
-        stored = store_scan(entry, stack, contrast, appearance, histogram, folder)
-        scans.append(replace(stored, looks=corrected.findings.contrast, tone=tone))
-        findings.append(corrected.findings)
+    """The scans that pass inspection, as the model that is to learn from them will see scans."""
+    prepared = [_prepare_scan(entry, preparer, folder) for entry in track(entries, "Preparing scans", show_progress)]
+    scans, findings = zip(*prepared, strict=True)
     problems = with_odd_contrasts([found.problems for found in findings], [found.contrast for found in findings])
     sound = _sound_by_site(scans, problems)
     examples = {scan.contrast.name: image_name(scan.entry.image) for scan in sound}
@@ -99,6 +77,28 @@ def prepare_scans(
         kinds = " and ".join(f"{example} looks {CONTRASTS[name]}" for name, example in examples.items())
         raise MurdError(f"The scans mix contrasts: {kinds}. Train one model per contrast.")
     return sound
+
+
+def _prepare_scan(entry: TrainingScan, preparer: Preparer, folder: Path) -> tuple[PreparedScan, Findings]:
+    examination = Examination(entry.image, entry.mask)
+    anatomy = examination.anatomy(preparer.blueprint.tissue_model)
+    looks = anatomy.contrast if anatomy else None
+    corrected = preparer.for_contrast(looks).inspect(examination)
+    plain = prepare(corrected, preparer.blueprint.voxel_mm).stack
+    if not plain.core.any():
+        raise MurdError(f"The brain in {corrected.scan.name} is too thin to train on. Check the scan and its mask.")
+    preparer = preparer.for_contrast(_contrast_name(plain, looks))
+    prepared, appearance = preparer.describe(corrected)
+    histogram = profile(corrected.data[corrected.mask])
+    stored = store_scan(entry, prepared.stack, preparer.blueprint.contrast, appearance, histogram, folder)
+    return replace(stored, looks=looks, tone=preparer.tone(corrected, appearance)), corrected.findings
+
+
+def _contrast_name(stack: Stack, looks: str | None) -> str:
+    """Intensity decides between T1w and T2w, since it serves any species. Other contrasts need the tissues."""
+    if looks in KNOWN_CONTRASTS and looks not in (T1W.name, T2W.name):
+        return looks
+    return contrast_by_intensity(stack).name
 
 
 def _sound_by_site(scans: Sequence[PreparedScan], problems: Sequence[Sequence[str]]) -> list[PreparedScan]:

@@ -1,4 +1,4 @@
-"""The configurations `compact`, `anchored` and `paper`, and users' changes to them."""
+"""The settings of a training run: an architecture's own, and users' changes to them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -7,8 +7,9 @@ from typing import Any
 from murd._utils.checks import check_number, check_whole
 from murd._utils.config import ConfigLike, check_names, read_configuration
 from murd.errors import MurdError
-from murd.store.architectures import PIPELINES
-from murd.store.folder import FIRST_PIPELINE
+from murd.imaging.contrasts import KNOWN_CONTRASTS, Contrast
+from murd.store.architectures import ARCHITECTURES
+from murd.store.blueprint import Blueprint
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class LossWeights:
 
 @dataclass(frozen=True)
 class Config:
-    """The defaults are `compact`. docs/train.md describes each setting."""
+    """An architecture's record says where it departs from these. docs/train.md describes each setting."""
 
     architecture: str = "compact"
     width: int = 16
@@ -45,24 +46,16 @@ class Config:
     content_noise: float = 0.0
     weights: LossWeights = field(default_factory=LossWeights)
 
-    @property
-    def anchored(self) -> bool:
-        """Whether its scans go through pipeline 2, which anchors their tone to known tissues."""
-        return PIPELINES[self.architecture] != FIRST_PIPELINE
-
-
-_PAPER_WEIGHTS = LossWeights(
-    adversarial=1, r1=1, content=10, style=10, cycle=10, cycle_gradient=1, identity=10, alignment=0.01, diversity=1,
-    travelling=0,
-)  # fmt: skip
-CONFIGS = {
-    "compact": Config(),
-    "anchored": Config(architecture="anchored", weights=LossWeights(style=0.5)),
-    "paper": Config(
-        architecture="paper", width=64, crop=192, crops_per_scan=1, batch=4, site_batch=4, site_every=1,
-        learning_rate=1e-4, decay=False, beta1=0.0, averaging=0.999, content_noise=1.0, weights=_PAPER_WEIGHTS,
-    ),
-}  # fmt: skip
+    def blueprint(self, contrast: Contrast = KNOWN_CONTRASTS["t1w"]) -> Blueprint:
+        """That of a new model. Training puts the contrast of its scans in, once it has seen them."""
+        architecture = ARCHITECTURES[self.architecture]
+        return Blueprint(
+            architecture=architecture,
+            width=self.width,
+            voxel_mm=self.voxel_mm,
+            contrast=contrast,
+            pipeline=architecture.pipeline,
+        )
 
 
 ConfigSource = ConfigLike
@@ -76,9 +69,13 @@ _RANGES = {
 }
 
 
+def default_config(architecture: str) -> Config:
+    return _changed(Config(architecture=architecture), ARCHITECTURES[architecture].settings)
+
+
 def read_config(given: ConfigSource) -> Config:
     """A configuration from its name, or from a mapping or JSON file of changes to its `architecture`'s defaults."""
-    return read_configuration(given, CONFIGS, _changed)
+    return read_configuration(given, {name: default_config(name) for name in ARCHITECTURES}, _changed)
 
 
 def _changed(base: Config, changes: Mapping[str, Any]) -> Config:

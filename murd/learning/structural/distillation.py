@@ -9,11 +9,11 @@ from murd.learning.structural import losses
 from murd.learning.structural.cohort import PreparedScan
 from murd.learning.structural.config import Config
 from murd.learning.structural.murd_task import MurdTask, Tensors, flat, tissues_of
-from murd.learning.structural.samplers import sampler_for
-from murd.learning.structural.sampling import Batch
+from murd.learning.structural.sampling import Batch, sampler_for
 from murd.networks.backend import keras, tf
 from murd.networks.base import Tensor
 from murd.networks.build import build_networks
+from murd.store.blueprint import Blueprint
 from murd.store.folder import SITE_STYLES, StoredModel
 
 
@@ -31,7 +31,7 @@ class FinetuneTask(MurdTask):
         self.parent = restore_networks(parent)
         self.old_styles = parent.weights[SITE_STYLES]
         sites = [*(site["name"] for site in parent.manifest["sites"]), *new_sites]
-        networks = build_networks(config.architecture, len(sites), self.parent.contrast, config.width)
+        networks = build_networks(Blueprint.read(parent.manifest), len(sites))
         inherited = parent.weights | parent.training_weights
         for name, variable in (networks.variables() | networks.discriminator_variables()).items():
             if name in inherited:

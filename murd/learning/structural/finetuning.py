@@ -11,10 +11,11 @@ from murd.imaging.read import image_name
 from murd.inference.pipeline import Pipeline
 from murd.learning.budget import Budget
 from murd.learning.structural.cohort import TrainingScan
-from murd.learning.structural.config import CONFIGS, Config
+from murd.learning.structural.config import Config, default_config
 from murd.learning.structural.gain import guidance_styles, measure_gain
 from murd.learning.structural.options import RunOptions, ScansBySite
 from murd.learning.structural.training import Cohort, finish, kept, list_training_scans, workspace
+from murd.store.blueprint import Blueprint
 from murd.store.card import gain_in_words
 from murd.store.folder import StoredModel
 
@@ -25,16 +26,17 @@ def finetune_model(pipeline: Pipeline, scans: ScansBySite, name: str | None, opt
     parent = pipeline.stored
     old = pipeline.manifest
     budget = Budget.of(options.steps, options.minutes, DEFAULT_MINUTES)
-    config = _config(parent)
+    blueprint = pipeline.engine.blueprint
+    config = _config(blueprint)
     seed = options.seed
     check_whole("seed", seed, 0)
     entries = list_training_scans(scans, options.split, options.contrast, "finetune")[0]
     _check_sites(entries, parent)
     with workspace(options.folder) as (run_folder, scratch):
-        cohort = Cohort.prepare(entries, config, seed, scratch, options.progress, pipeline.engine.correct)
+        cohort = Cohort.prepare(entries, blueprint, config, seed, scratch, options.progress)
         # FLAIR has dark fluid too, but no T1w model can be tuned to it.
         flair_for_t1w = cohort.looks == "flair" and old["input"].get("contrast") == "t1w"
-        if flair_for_t1w or cohort.training[0].contrast.name != pipeline.contrast.name:
+        if flair_for_t1w or cohort.blueprint.contrast.name != blueprint.contrast.name:
             example = image_name(entries[0].image)
             raise MurdError(
                 f"{example} is not {old['input'].get('contrast')}, as {old['name']} expects. Use another model."
@@ -51,6 +53,7 @@ def finetune_model(pipeline: Pipeline, scans: ScansBySite, name: str | None, opt
         manifest: dict[str, Any] = old | {
             "name": f"{old['name']}-finetuned" if name is None else str(name),
             "version": 1,
+            "pipeline": blueprint.stored_pipeline(),
             "sites": [dict(site) for site in old["sites"]] + cohort.site_records(),
             "licence": f"{old['licence']}, and that of the fine-tuning scans",
             "parent": {"name": old["name"], "version": old["version"], "digest": parent.digest()},
@@ -69,11 +72,8 @@ def finetune_model(pipeline: Pipeline, scans: ScansBySite, name: str | None, opt
     return stored
 
 
-def _config(parent: StoredModel) -> Config:
-    architecture = parent.manifest["architecture"]
-    base = replace(
-        CONFIGS[architecture["name"]], width=architecture["width"], voxel_mm=parent.manifest["input"]["voxel_mm"]
-    )
+def _config(parent: Blueprint) -> Config:
+    base = replace(default_config(parent.architecture.name), width=parent.width, voxel_mm=parent.voxel_mm)
     # The shared weights are nearly right already; the new sites' own losses get the time.
     weights = replace(base.weights, adversarial=max(base.weights.adversarial, 0.1))
     return replace(base, learning_rate=min(base.learning_rate, 1e-3), site_every=1, batch=4, weights=weights)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from murd.learning.descent import Descent, adam
 from murd.learning.structural import losses as murd_losses
 from murd.learning.structural.cohort import PreparedScan
 from murd.learning.structural.config import Config
-from murd.learning.structural.samplers import sampler_for
-from murd.learning.structural.sampling import Batch, Sampler
+from murd.learning.structural.sampling import Batch, Sampler, sampler_for
 from murd.learning.task import warm_cosine
 from murd.networks.backend import keras, tf
 from murd.networks.base import Murd, Tensor
 from murd.networks.build import build_networks
 from murd.report.pictures import save_grid
+from murd.store.blueprint import Blueprint
 
 Tensors = Mapping[str, Tensor]
 _VALIDATION_BATCHES = 24
@@ -163,6 +164,7 @@ class MurdTask(Descent):
 
 
 def new_task(
+    blueprint: Blueprint,
     sites: Sequence[str],
     training: Sequence[PreparedScan],
     validation: Sequence[PreparedScan],
@@ -170,9 +172,9 @@ def new_task(
     seed: int,
 ) -> MurdTask:
     keras.utils.set_random_seed(int(seed) % 2**31)
-    networks = build_networks(config.architecture, len(sites), training[0].contrast, config.width)
+    networks = build_networks(blueprint, len(sites))
     networks.meet_sites([np.array([v.appearance for v in training if v.entry.site == site]) for site in sites])
-    return MurdTask(
+    return resolve_name(blueprint.architecture.task)(
         networks, config, sampler_for(training, sites, config, seed), sampler_for(validation, sites, config, 0)
     )
 

@@ -9,14 +9,16 @@ import numpy as np
 from murd._utils.progress import track
 from murd.errors import MurdError, warn
 from murd.imaging.ants_tools import import_ants
-from murd.imaging.appearance import LEVELS, TEXTURE, measure_stack
 from murd.imaging.registration import LEAST_CORRELATION, find_rigid, move
 from murd.imaging.slices import Stack
+from murd.inference.preparer import Preparer
 from murd.learning.structural.cohort import PreparedScan, store_scan
 from murd.tables.pairs import pairs_across_sites
 
 
-def link_travellers(visits: Sequence[PreparedScan], folder: Path, show_progress: bool) -> list[PreparedScan]:
+def link_travellers(
+    visits: Sequence[PreparedScan], preparer: Preparer, folder: Path, show_progress: bool
+) -> list[PreparedScan]:
     """Give each scan of a travelling pair a `partner`: its next scan from another site, going round the table."""
     thin = [index for index, visit in enumerate(visits) if not visit.thick]
     partners: dict[int, list[int]] = {}
@@ -33,11 +35,11 @@ def link_travellers(visits: Sequence[PreparedScan], folder: Path, show_progress:
         warn(f"Travelling subjects are used as unpaired scans. {error}")
         return linked
     for index, other in track(pairs, "Registering travelling subjects", show_progress):
-        linked[index] = replace(visits[index], partner=_register(visits[index], visits[other], folder))
+        linked[index] = replace(visits[index], partner=_register(visits[index], visits[other], preparer, folder))
     return linked
 
 
-def _register(visit: PreparedScan, other: PreparedScan, folder: Path) -> PreparedScan | None:
+def _register(visit: PreparedScan, other: PreparedScan, preparer: Preparer, folder: Path) -> PreparedScan | None:
     fixed = visit.stack
     moving = other.stack
     spacing = np.ones(3)
@@ -49,7 +51,5 @@ def _register(visit: PreparedScan, other: PreparedScan, folder: Path) -> Prepare
         warn(message)
         return None
     stack = Stack(np.maximum(moved, 0), core, thick=False)
-    appearance = measure_stack(stack, other.contrast)
-    if other.tone:  # in the standard tone, only texture can be measured again
-        appearance = np.concatenate([other.appearance[: len(LEVELS)], appearance[TEXTURE]])
+    appearance = preparer.remeasure(stack, other.appearance)
     return replace(store_scan(other.entry, stack, other.contrast, appearance, other.profile, folder), tone=other.tone)

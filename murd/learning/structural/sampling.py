@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from pkgutil import resolve_name
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from murd.learning.structural.anatomy import vary_anatomy
 from murd.learning.structural.cohort import PreparedScan
 from murd.learning.structural.config import Config
 from murd.learning.structural.simulator import MARGIN, Scanner, thicken, trim
-from murd.store.architectures import LATENT_SIZE, SLABBINGS
+from murd.store.architectures import ARCHITECTURES, LATENT_SIZE
 
 Batch = dict[str, np.ndarray]
 Shown = tuple[np.ndarray, np.ndarray, np.ndarray]  # crops as a goal and as scanned, and their scan's appearance
@@ -28,15 +29,14 @@ class Sampler:
 
     other_person = 0.3  # how often the target style is taken from somebody else
 
-    def __init__(
-        self, visits: Sequence[PreparedScan], sites: Sequence[str], config: Config, seed: int, depth: int | None = None
-    ) -> None:
+    def __init__(self, visits: Sequence[PreparedScan], sites: Sequence[str], config: Config, seed: int) -> None:
         groups = {index: [v for v in visits if v.entry.site == site] for index, site in enumerate(sites)}
         self.by_site = {index: group for index, group in groups.items() if group}
         self.site_count = len(sites)
         self.config = config
         self.seed = seed
-        self.depth = depth or SLABBINGS[config.architecture].crop_depth
+        self.slabbing = ARCHITECTURES[config.architecture].slabbing
+        self.depth = self.slabbing.crop_depth
         self._round = lru_cache(1)(self._make_round)
 
     def batch(self, step: int) -> Batch:
@@ -177,6 +177,10 @@ class Sampler:
 
     def slabs(self, blocks: np.ndarray) -> np.ndarray:
         return np.moveaxis(np.broadcast_to(blocks, (len(blocks), self.depth, *blocks.shape[2:])), 1, -1)
+
+
+def sampler_for(scans: Sequence[PreparedScan], sites: Sequence[str], config: Config, seed: int) -> Sampler:
+    return resolve_name(ARCHITECTURES[config.architecture].sampler)(scans, sites, config, seed)
 
 
 def _collate(items: list[Batch]) -> Batch:

@@ -17,20 +17,17 @@ from murd._utils.checksums import sha256
 from murd._utils.files import PathLike, real_path
 from murd.errors import MurdError
 from murd.imaging.listing import list_scans
-from murd.inference.engine import export_graphs, restore_networks, write_harmonizer
+from murd.inference.engine import export_graphs, preparer_for, restore_networks, write_harmonizer
 from murd.inference.inspection.findings import commonest
-from murd.inference.inspection.scan import Correct
 from murd.inference.pipeline import Pipeline
 from murd.inference.signature import signature_tensors, stored_signatures
-from murd.inference.v1 import correction as first_correction
-from murd.inference.v2 import correction as anchored_correction
 from murd.learning.budget import Budget
 from murd.learning.structural.cohort import PreparedScan, TrainingScan, hold_out, prepare_scans
 from murd.learning.structural.config import Config, ConfigSource, read_config
 from murd.learning.structural.options import RunOptions, ScansBySite
 from murd.learning.structural.pairs import link_travellers
 from murd.learning.structural.signatures import fit_signatures
-from murd.store.architectures import PIPELINES
+from murd.store.blueprint import Blueprint
 from murd.store.folder import SITE_PROFILES, SITE_STYLES, StoredModel, check_free
 from murd.tables.scans import read_table
 
@@ -47,26 +44,20 @@ def train_model(scans: ScansBySite, config: ConfigSource, name: str, options: Ru
     check_whole("seed", seed, 0)
     entries, contrast = list_training_scans(scans, options.split, options.contrast, "train")
     with workspace(options.folder) as (run_folder, scratch):
-        cohort = Cohort.prepare(entries, settings, seed, scratch, options.progress)
+        cohort = Cohort.prepare(entries, settings.blueprint(), settings, seed, scratch, options.progress)
         from murd.learning.loop import fit
         from murd.learning.structural.murd_task import new_task
         from murd.networks.devices import on_one_device, training_scope
 
         with training_scope():
-            task = new_task(cohort.sites, cohort.training, cohort.validation, settings, seed)
+            task = new_task(cohort.blueprint, cohort.sites, cohort.training, cohort.validation, settings, seed)
             run = fit(task, budget, run_folder, cohort.digest(settings, seed), show_progress=options.progress)
         manifest = {
             "kind": "harmonizer",
             "name": str(name),
             "version": 1,
-            "architecture": {"name": settings.architecture, "width": settings.width},
-            "pipeline": dict(PIPELINES[settings.architecture]),
+            **cohort.blueprint.manifest_entries(contrast or cohort.looks or cohort.blueprint.contrast.name),
             "sites": cohort.site_records(),
-            "input": {
-                "contrast": contrast or cohort.looks or task.networks.contrast.name,
-                "fluid_sign": task.networks.contrast.grey_side,
-                "voxel_mm": settings.voxel_mm,
-            },
             "licence": "Not stated",
             "parent": None,
             "training": cohort.training_record(run, settings, seed),
@@ -112,6 +103,7 @@ def workspace(folder: PathLike | None) -> Iterator[tuple[Path, Path]]:
 
 @dataclass(frozen=True)
 class Cohort:
+    blueprint: Blueprint  # by which the scans were prepared, with their contrast
     sites: list[str]
     training: list[PreparedScan]
     held_out: list[PreparedScan]
@@ -120,17 +112,18 @@ class Cohort:
     def prepare(
         cls,
         entries: Sequence[TrainingScan],
+        blueprint: Blueprint,
         config: Config,
         seed: int,
         scratch: Path,
         progress: bool,
-        correct: Correct | None = None,
     ) -> "Cohort":
-        correct = correct or (anchored_correction if config.anchored else first_correction).correct_scan
-        visits = prepare_scans(entries, config.voxel_mm, scratch, progress, correct, config.anchored)
+        preparer = preparer_for(blueprint)
+        scans = prepare_scans(entries, preparer, scratch, progress)
+        preparer = preparer.for_contrast(scans[0].contrast.name)
         if config.weights.travelling:
-            visits = link_travellers(visits, scratch, progress)
-        return cls(sorted({entry.site for entry in entries}), *hold_out(visits, seed))
+            scans = link_travellers(scans, preparer, scratch, progress)
+        return cls(preparer.blueprint, sorted({entry.site for entry in entries}), *hold_out(scans, seed))
 
     @property
     def validation(self) -> list[PreparedScan]:

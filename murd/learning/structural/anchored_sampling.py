@@ -1,6 +1,5 @@
-"""The sampler for each architecture. That of `anchored` works in the standard tone, and adds tissue maps."""
+"""Training batches in the standard tone, with tissue maps."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +7,8 @@ import numpy as np
 from murd.imaging.appearance import LEVELS, TEXTURE
 from murd.learning.structural.anatomy import add_vessels, vary_anatomy
 from murd.learning.structural.cohort import PreparedScan
-from murd.learning.structural.config import Config
 from murd.learning.structural.sampling import Batch, Sampler, Shown
 from murd.learning.structural.simulator import MARGIN, Scanner, thicken
-from murd.store.architectures import SLABBINGS
 
 _NO_MAPS = 0.1  # how often the tissues are not known, as in a phantom
 _VESSELS = 0.15  # how often a person has bright vessels
@@ -26,7 +23,7 @@ class AnchoredSampler(Sampler):
 
     def extras(self, visit: PreparedScan, places: np.ndarray, rng: np.random.Generator) -> Batch:
         stack = visit.stack
-        cut = SLABBINGS[self.config.architecture]
+        cut = self.slabbing
         middles = cut.depth // 2 + cut.stride * np.arange(cut.trained_together)
         slices = stack.neighbours(places[:, 0], self.depth)[:, middles]
         assert stack.tissues is not None
@@ -59,7 +56,3 @@ class AnchoredSampler(Sampler):
             goal = clean + kept * (scans[there][1] - scans[there][0])
             shown.append((goal, noisy, visit.appearance + np.pad(changes[here, TEXTURE], (len(LEVELS), 0))))
         return shown
-
-
-def sampler_for(scans: Sequence[PreparedScan], sites: Sequence[str], config: Config, seed: int) -> Sampler:
-    return (AnchoredSampler if config.anchored else Sampler)(scans, sites, config, seed)
