@@ -6,6 +6,7 @@ from murd._utils.files import PathLike, real_path
 from murd.imaging.read import ImageLike, Scans
 from murd.imaging.write import like_scan
 from murd.inference.engine import write_harmonizer
+from murd.inference.lineage import style_to_keep
 from murd.inference.methods import choose_redraw
 from murd.inference.pipeline import Pipeline, Target
 from murd.learning.structural.config import ConfigSource
@@ -155,7 +156,7 @@ class Harmonizer:
             '2 reference scans'
             >>> image = model.harmonize("scan.nii.gz", source=ours, to="siemens-3t")
         """
-        return self._pipeline.style_to_keep(site, reference=reference, seed=seed)
+        return style_to_keep(self._pipeline, site, reference=reference, seed=seed)
 
     def finetune(
         self,

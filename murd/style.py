@@ -26,7 +26,7 @@ class Style:
         white_matter: The intensity that white matter gets in this style.
         model: The name and version of the model that made it.
         space: A code that is the same for all models that understand `vector`.
-        earlier: The same style as the model's previous version sees it, or None.
+        earlier: The same style as the model's previous version sees it, or None. That one may have its own.
 
     Example:
         >>> murd.load("t1w").style("siemens-3t").save("style.json")
@@ -43,7 +43,9 @@ class Style:
 
     def in_space(self, space: str) -> "Style | None":
         """The style as the models of one `space` understand it, if they can."""
-        return next((style for style in (self, self.earlier) if style and style.space == space), None)
+        if self.space == space:
+            return self
+        return self.earlier.in_space(space) if self.earlier else None
 
     def save(self, path: PathLike) -> None:
         """Write the style as JSON.
@@ -116,7 +118,9 @@ def blend(styles: Sequence[Style], *, weights: Sequence[float] | None = None) ->
     """
     if not isinstance(styles, Sequence) or not styles or not all(isinstance(style, Style) for style in styles):
         raise MurdError("Give a list of one or more styles, each made by model.style(...).")
-    styles = _in_one_space(styles)
+    if not (moved := _in_one_space(styles)):
+        raise MurdError(f"Styles of different models cannot be mixed: {', '.join(s.model for s in styles)}.")
+    styles = moved
     weights = [1.0] * len(styles) if weights is None else list(weights)
     for weight in weights:
         check_number("Each weight", weight, 0)
@@ -127,17 +131,18 @@ def blend(styles: Sequence[Style], *, weights: Sequence[float] | None = None) ->
     vector = shares @ [style.vector for style in styles]
     level = shares @ [style.white_matter for style in styles]
     known_earlier = [style.earlier for style in styles if style.earlier]
-    earlier = blend(known_earlier, weights=weights) if len(known_earlier) == len(styles) else None
+    all_known = len(known_earlier) == len(styles) and _in_one_space(known_earlier)
+    earlier = blend(known_earlier, weights=weights) if all_known else None
     return replace(styles[0], label=label, vector=tuple(vector.tolist()), white_matter=float(level), earlier=earlier)
 
 
-def _in_one_space(styles: Sequence[Style]) -> list[Style]:
-    """Beside a style of an earlier version of their model, styles go back to that version."""
+def _in_one_space(styles: Sequence[Style]) -> list[Style] | None:
+    """Beside a style of an earlier version of their model, styles go back to that version. None if they cannot."""
     for space in dict.fromkeys(style.space for style in styles):
         moved = [found for style in styles if (found := style.in_space(space))]
         if len(moved) == len(styles) and len({len(style.vector) for style in moved}) == 1:
             return moved
-    raise MurdError(f"Styles of different models cannot be mixed: {', '.join(s.model for s in styles)}.")
+    return None
 
 
 def interpolate(start: Style, end: Style, fraction: float) -> Style:

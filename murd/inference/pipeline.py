@@ -3,8 +3,6 @@
 import os
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,7 @@ import numpy as np
 
 from murd._utils.checks import check_whole
 from murd._utils.files import PathLike
-from murd.errors import MurdError, UnusableScan, collect_warnings, unknown, warn
+from murd.errors import MurdError, UnusableScan, unknown, warn
 from murd.imaging.contrasts import Contrast
 from murd.imaging.read import ImageLike, Scans
 from murd.inference.check import find_damage, safe_start
@@ -21,12 +19,12 @@ from murd.inference.engine import engine_for
 from murd.inference.inspection.scan import Examination
 from murd.inference.inspection.suitability import unknown_given_style, unknown_scan_style, wrong_contrast
 from murd.inference.preprocess import WHITE_MATTER, Corrected, on_model_grid
-from murd.inference.references import measure_references, warn_of_mixed_levels
+from murd.inference.references import mean_style, measure_references
 from murd.inference.signature import signature_towards
 from murd.store.blueprint import NAME_AND_VERSION
 from murd.store.folder import MANIFEST, SITE_PROFILES, SITE_STYLES, StoredModel, read_model
 from murd.store.zoo import locate
-from murd.style import Style, blend
+from murd.style import Style
 
 Target = PathLike | Style  # a site's name, a style, or the path of a saved one
 GRIDS = ("input", "model")
@@ -70,16 +68,35 @@ class Pipeline:
         if not (earlier := self.manifest.get("predecessor")):
             return None
         stored = read_model(locate(earlier["model"]))
-        stored.manifest["added_sites"] = earlier.get("added_sites", {})  # by fine-tuning its successor
+        # A fine-tuned model holds what its ancestors make of its new sites, for the whole chain.
+        stored.manifest["added_sites"] = earlier.get("added_sites", {})
+        if "predecessor" in earlier:
+            stored.manifest["predecessor"] = earlier["predecessor"]
         return Pipeline(stored)
 
+    def lineage(self) -> Iterator["Pipeline"]:
+        """This pipeline, then each earlier version of it. They are loaded one by one, as they are reached."""
+        named = set()
+        version = self
+        yield version
+        while earlier := version.predecessor:
+            if earlier.label in named:
+                raise MurdError(f"{earlier.label} is its own predecessor. Repair its {MANIFEST}.")
+            named.add(earlier.label)
+            version = earlier
+            yield version
+
     def for_styles(self, *targets: Target | None) -> "Pipeline":
-        """This pipeline, or its predecessor if that one made any of these styles."""
-        if earlier := self.manifest.get("predecessor"):
-            given = [self._loaded(target) for target in targets]
-            if any(isinstance(style, Style) and style.space == earlier["style_space"] for style in given):
-                return self.predecessor or self
-        return self
+        """This pipeline, or else the earliest version of it that made any of these styles."""
+        spaces = {style.space for style in map(self._loaded, targets) if isinstance(style, Style)}
+        chosen = self
+        for version in self.lineage():
+            if version.manifest["style_space"] in spaces:
+                spaces.remove(version.manifest["style_space"])
+                chosen = version
+            if not spaces:
+                break
+        return chosen
 
     def inspect(self, image: ImageLike, mask: ImageLike | None = None) -> Corrected:
         """Read a scan, find its brain and remove its bias field. What is wrong with it is in its `findings`."""
@@ -156,15 +173,9 @@ class Pipeline:
 
     def style(self, site: Target | None = None, *, reference: Scans | None = None, seed: int | None = None) -> Style:
         """A style that this very pipeline can apply. The arguments are those of `Harmonizer.style`."""
-        self.check_one_target(site, reference)
-        if seed is not None:
-            check_whole("seed", seed, 0)
-            if site not in self.sites:
-                raise MurdError(f"seed draws a style of a site, so it needs one of: {', '.join(self.sites)}.")
+        self.check_style_options(site, reference, seed)
         if reference is not None:
-            styles = measure_references(reference, self.scan_style)
-            warn_of_mixed_levels([style.white_matter for style in styles])
-            return styles[0] if len(styles) == 1 else replace(blend(styles), label=f"{len(styles)} reference scans")
+            return mean_style(measure_references(reference, self.scan_style))
         if site in self.sites:
             index = self.sites.index(site)
             if seed is None:
@@ -182,18 +193,6 @@ class Pipeline:
             )
         return style
 
-    def style_to_keep(
-        self, site: Target | None = None, *, reference: Scans | None = None, seed: int | None = None
-    ) -> Style:
-        """As `style`, for users: it also carries the predecessor's view, and so mixes with that model's styles."""
-        if isinstance(reference, Iterator) and self.predecessor:
-            reference = list(reference)  # it is read twice
-        style = self.for_styles(site).style(site, reference=reference, seed=seed)
-        if self.predecessor and (site is None or site in self.sites):
-            with collect_warnings(), suppress(MurdError):  # the user asked this model, and has had its answer
-                return replace(style, earlier=self.predecessor.style(site, reference=reference, seed=seed))
-        return style
-
     def style_of(self, corrected: Corrected) -> Style:
         return self._new_style(Path(corrected.scan.name).name, self.engine.measure(corrected), corrected.level)
 
@@ -203,7 +202,11 @@ class Pipeline:
         Raises:
             UnusableScan: If it is no brain MRI, or not of the model's contrast.
         """
-        corrected = self.inspect(image, mask)
+        return self.examined_style(Examination(image, mask))
+
+    def examined_style(self, examination: Examination) -> tuple[Style, list[str]]:
+        """As `scan_style`, for a scan that other models look at too."""
+        corrected = self.engine.preparer.inspect(examination)
         if mismatch := wrong_contrast(self.engine, corrected):
             raise UnusableScan(mismatch)
         return self.style_of(corrected), self.problems(corrected)
@@ -213,6 +216,13 @@ class Pipeline:
         if site not in self.sites:
             raise unknown("site", site, self.sites)
         return self.stored.weights[SITE_PROFILES][self.sites.index(site)]
+
+    def check_style_options(self, site: Target | None, reference: Scans | None, seed: int | None) -> None:
+        self.check_one_target(site, reference)
+        if seed is not None:
+            check_whole("seed", seed, 0)
+            if site not in self.sites:
+                raise MurdError(f"seed draws a style of a site, so it needs one of: {', '.join(self.sites)}.")
 
     def check_one_target(self, to: object, reference: object) -> None:
         if (to is None) == (reference is None):

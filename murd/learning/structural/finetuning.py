@@ -8,6 +8,7 @@ from typing import Any
 from murd._utils.checks import check_whole
 from murd.errors import MurdError
 from murd.imaging.read import image_name
+from murd.inference.lineage import predecessor_record
 from murd.inference.pipeline import Pipeline
 from murd.learning.budget import Budget
 from murd.learning.structural.cohort import TrainingScan
@@ -59,11 +60,9 @@ def finetune_model(pipeline: Pipeline, scans: ScansBySite, name: str | None, opt
             "parent": {"name": old["name"], "version": old["version"], "digest": parent.digest()},
             "training": cohort.training_record(run, config, seed),
         }
-        if pipeline.predecessor:
-            # So that the new sites, too, mix with styles that the parent's earlier version saved.
-            found = guidance_styles(pipeline.predecessor, cohort.training)
-            added = old["predecessor"].get("added_sites", {}) | {site: list(x.vector) for site, x in found.items()}
-            manifest["predecessor"] = old["predecessor"] | {"added_sites": added}
+        if ancestors := list(pipeline.lineage())[1:]:
+            # So that the new sites, too, mix with styles that the parent's earlier versions saved.
+            manifest["predecessor"] = predecessor_record(ancestors, guidance_styles(ancestors, cohort.training))
         stored = on_one_device(lambda: finish(manifest, run, cohort, parent))
         manifest["training"]["gain"] = measure_gain(pipeline, Pipeline(stored), cohort.training, cohort.held_out)
     kept(stored, options.folder)

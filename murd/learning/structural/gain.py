@@ -8,6 +8,7 @@ import numpy as np
 
 from murd.errors import collect_warnings
 from murd.imaging.grid import smooth
+from murd.inference.inspection.scan import Examination
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import WHITE_MATTER, Corrected, prepare
 from murd.learning.structural.cohort import PreparedScan
@@ -21,13 +22,16 @@ _BLUR_MM = 0.45
 _NOISE = 0.03  # of white matter
 
 
-def guidance_styles(parent: Pipeline, scans: Sequence[PreparedScan]) -> dict[str, Style]:
-    """By site, the style that the parent would take from these scans as references."""
-    styles: dict[str, list[Style]] = {}
-    for scan in scans:
-        if len(found := styles.setdefault(scan.entry.site, [])) < _MOST_GUIDES:
-            found.append(parent.style_of(parent.inspect(scan.entry.image, scan.entry.mask)))
-    return {site: replace(blend(found), label=site, white_matter=WHITE_MATTER) for site, found in styles.items()}
+def guidance_styles(models: Sequence[Pipeline], scans: Sequence[PreparedScan]) -> list[dict[str, Style]]:
+    """For each model, by site, the style that it would take from these scans as references."""
+    guides: list[dict[str, Style]] = [{} for _ in models]
+    for site in dict.fromkeys(scan.entry.site for scan in scans):
+        entries = [scan.entry for scan in scans if scan.entry.site == site][:_MOST_GUIDES]
+        examinations = (Examination(entry.image, entry.mask) for entry in entries)
+        found = [[model.style_of(model.engine.preparer.inspect(one)) for model in models] for one in examinations]
+        for by_site, styles in zip(guides, zip(*found, strict=True), strict=True):
+            by_site[site] = replace(blend(styles), label=site, white_matter=WHITE_MATTER)
+    return guides
 
 
 def measure_gain(
@@ -37,7 +41,7 @@ def measure_gain(
     paired = [scan for scan in held_out if scan.partner]
     if not (scored := (paired or held_out)[:_MOST_SCORED]):
         return None
-    guides = guidance_styles(parent, training)
+    (guides,) = guidance_styles([parent], training)
     scores, newly_known = [], 0
     for scan in scored:
         corrected = parent.inspect(scan.entry.image, scan.entry.mask)
