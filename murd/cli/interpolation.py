@@ -15,7 +15,7 @@ from murd.errors import unknown
 from murd.imaging.grid import Regrid
 from murd.imaging.listing import input_files
 from murd.imaging.slices import three_planes
-from murd.imaging.write import check_outputs, like_scan, write_image
+from murd.imaging.write import check_outputs, is_dispensable, like_scan, set_aside, write_image
 from murd.inference.pipeline import Pipeline
 from murd.style import Style, interpolate
 
@@ -38,6 +38,8 @@ def write_interpolation(
     for path, fraction in track(list(zip(volumes, np.linspace(0, 1, steps), strict=True)), "Harmonizing"):
         style = interpolate(first, last, float(fraction))
         result = model.translate(corrected, style)
+        if not is_dispensable(path):
+            set_aside(path)
         write_image(like_scan(corrected.scan, result), path)
         brain = result[corrected.box] / (style.white_matter * model.contrast.window)
         caption = {0: first.label, 1: last.label}.get(fraction, f"{fraction:.0%} of the way")

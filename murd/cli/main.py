@@ -42,6 +42,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MurdError as error:
         print(f"murd: {error}", file=sys.stderr)
         return 2
+    except MemoryError:
+        print("murd: out of memory. Give it more, or use smaller inputs or fewer --workers.", file=sys.stderr)
+        return 2
     except studies.ScansFailed:
         return 1
     except KeyboardInterrupt:

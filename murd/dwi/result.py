@@ -12,7 +12,7 @@ from murd.dwi.acquisition.gradients import Gradients, bvec_text
 from murd.dwi.acquisition.scans import Diffusion, Maps
 from murd.errors import MurdError
 from murd.imaging.formats import image_stem, is_marked, read_nifti_header
-from murd.imaging.write import check_outputs, check_replaceable, like_scan, write_image
+from murd.imaging.write import check_outputs, check_replaceable, is_dispensable, like_scan, set_aside, write_image
 
 Inputs = Sequence[PathLike | None]
 
@@ -60,6 +60,10 @@ class Result:
         check_output(path, self.inputs, overwrite=overwrite)
         if not overwrite:
             check_replaceable(path, self.image)
+            if self.gradients is not None and not is_marked(read_nifti_header(real_path(path))):
+                for file in table_files(path):
+                    if not is_dispensable(file):
+                        set_aside(file)
         self.save_gradients(*table_files(path))
         write_image(self.image, path)
 

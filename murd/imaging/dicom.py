@@ -20,6 +20,8 @@ _DOUBT = re.compile(
 )
 _RESOLVED = "resolved inter-slice distance"
 _RESAMPLED_COPY = re.compile(r"_(Eq|Tilt)_\d+")  # written beside the image itself
+# Likewise: Philips' diffusion series again, with the trace that the scanner appended; and overlays, as masks.
+_BY_PRODUCT = re.compile(r"(.+)_(?:ADC|ROI\d+)")
 
 
 def is_dicom(path: Path) -> bool:
@@ -57,6 +59,7 @@ def convert_series(folder: Path, scratch: Path, *, look_below: bool) -> Path:
             "Copy the series again."
         )
     images = [image for image in sorted(scratch.glob("*.nii")) if not _RESAMPLED_COPY.search(image.stem)]
+    images = [image for image in images if not _is_by_product(image)]
     if len(images) > 1:
         names = ", ".join(image.stem for image in images)
         raise MurdError(
@@ -68,3 +71,9 @@ def convert_series(folder: Path, scratch: Path, *, look_below: bool) -> Path:
     if doubts:
         warn(f"{folder} may be incomplete or misplaced. dcm2niix says: {'; '.join(doubts[:3])}.")
     return images[0]
+
+
+def _is_by_product(image: Path) -> bool:
+    """A series' own description may end in the same way, but then no image has the rest of its name."""
+    named = _BY_PRODUCT.fullmatch(image.stem)
+    return named is not None and image.with_stem(named[1]).exists()

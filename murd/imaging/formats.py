@@ -56,8 +56,7 @@ def files_of(path: Path) -> list[Path]:
     if os.path.isdir(path):
         return _files_in(path) if is_dicom_series(path) else dicom.files_below(path)
     if os.path.isfile(path) and nrrd_format.is_nrrd(path):
-        detached = nrrd_format.data_file(path)
-        return [path, detached] if detached and detached.is_file() else [path]
+        return [path, *nrrd_format.data_files(path)]
     stem = image_stem(path)
     for parts in _PARTS:
         if path.name[len(stem) :].lower() in (*parts[0], *parts[1]):
@@ -122,7 +121,7 @@ def open_image(path: Path) -> Iterator[Any]:
             if path.is_dir():
                 file = convert_dicom(path, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="murd-"))))
             image = _open(file, stack)
-        except MurdError:
+        except (MurdError, MemoryError):
             raise
         except PermissionError as error:
             raise MurdError(f"Cannot read {error.filename or path}: {first_line(error)}.") from error

@@ -16,6 +16,7 @@ from murd._utils.files import PathLike, real_path
 from murd.errors import MurdError, first_line, warn
 from murd.imaging.formats import check_size, is_marked, open_image
 from murd.imaging.grid import reordered
+from murd.imaging.memory import check_memory, within_memory
 
 ImageLike = PathLike | SpatialImage
 Scans = ImageLike | Iterable[ImageLike]  # a path may be a folder of them
@@ -59,20 +60,23 @@ def image_name(given: object) -> str:
 def read_scan(given: ImageLike, *, series: bool = False) -> Scan:
     """Read a 3D image as float32; with `series`, a 4D one too. Voxels that are not finite become zero."""
     name = image_name(given)
-    with _open(given) as image:
+    with within_memory(name), _open(given) as image:
         shape = _shape(image, name, series)
+        check_memory(shape, name)
         original = _original(image, name)
         affine = _affine_in_mm(original, name)
         try:
             stored = np.asarray(image.dataobj).reshape(shape, order="F")
+        except MemoryError:
+            raise
         except Exception as error:  # each format and compressor has its own exceptions
             message = f"{name} is truncated or damaged ({first_line(error)}). Copy or convert it again."
             raise MurdError(message) from error
     orientation = io_orientation(affine)
-    with np.errstate(over="ignore"):
+    with within_memory(name), np.errstate(over="ignore"):
         data = reordered(apply_orientation(stored, orientation), np.float32)
-    if stored.dtype.kind == "f" and not (finite := np.isfinite(data)).all():
-        data[~finite] = 0
+        if stored.dtype.kind == "f" and not (finite := np.isfinite(data)).all():
+            data[~finite] = 0
     if not data.any():
         raise MurdError(f"{name} is empty: every voxel is zero, not a number, or beyond the range of float32.")
     regridded_by_murd = isinstance(given, SpatialImage) and is_marked(given.header) and not given.get_filename()

@@ -1,7 +1,9 @@
 """Putting voxels back in a scan's own storage order and header, and on disk."""
 
+import itertools
 import math
 import os
+import shutil
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -12,7 +14,7 @@ from isal import igzip
 from nibabel.orientations import apply_orientation, axcodes2ornt, inv_ornt_aff, ornt_transform
 
 from murd._utils.files import PathLike, atomic, real_path, refuse_overwrite, refuse_special_file, same_file
-from murd.errors import MurdError
+from murd.errors import MurdError, warn
 from murd.imaging.formats import OUTPUT_MARK, files_of, is_marked, read_nifti_header
 from murd.imaging.grid import reordered
 from murd.imaging.read import Scan, read_scan
@@ -101,8 +103,8 @@ def check_outputs(outputs: Sequence[PathLike | None], inputs: Sequence[PathLike 
 def check_replaceable(path: PathLike, output: nib.Nifti1Image | None = None) -> None:
     """Refuse to replace a file that may be a user's scan, as when `raw/*.nii` expands to two names.
 
-    A file may be replaced if it is empty, is marked as ours, or is what murd 0.1 would have written for `output`.
-    Commands skip this check under --overwrite.
+    A file may be replaced if it is empty or is marked as ours. So may one that is what murd 0.1 would have written for
+    `output`; but since a user's scan can be just that, a copy of it is set aside. --overwrite skips all of this.
 
     Args:
         path: Where `output` is to go.
@@ -110,13 +112,34 @@ def check_replaceable(path: PathLike, output: nib.Nifti1Image | None = None) -> 
     """
     place = real_path(path)
     refuse_special_file(path)
-    if not os.path.lexists(place) or (place.is_file() and place.stat().st_size == 0):
+    if is_dispensable(place):
         return
     header = read_nifti_header(place)
-    if header is None or not (is_marked(header) or _is_unmarked_output(place, header, output)):
+    if header is None or not _is_unmarked_output(place, header, output):
         raise MurdError(
             f"{path} exists, and murd did not write it. Choose another name for the output, or give --overwrite."
         )
+    if output is not None:
+        set_aside(place)
+
+
+def is_dispensable(path: Path) -> bool:
+    """Whether nothing is there, or only an empty file or an image that murd marked as its own."""
+    if not os.path.lexists(path) or (path.is_file() and path.stat().st_size == 0):
+        return True
+    return is_marked(read_nifti_header(path))
+
+
+def set_aside(path: Path) -> None:
+    """Keep a copy of a file that is about to be replaced, under a name that no folder's listing takes for a scan."""
+    names = (path.with_name(f"{path.name}.bak{number or ''}") for number in itertools.count())
+    copy = next(name for name in names if not os.path.lexists(name))
+    with atomic(copy) as scratch:
+        shutil.copy2(path, scratch, follow_symlinks=False)
+    warn(
+        f"{path} is replaced, but may be a file of yours, so it was set aside as {copy.name}. "
+        "Delete that if it is only an earlier output."
+    )
 
 
 def _is_unmarked_output(path: Path, header: nib.Nifti1Header, output: nib.Nifti1Image | None) -> bool:

@@ -1,7 +1,10 @@
 import bz2
 import gzip
+import os
 import shutil
 import struct
+import subprocess
+import sys
 import tracemalloc
 from pathlib import Path
 
@@ -51,27 +54,56 @@ def element(group, number, kind, value):
     """One DICOM element, explicit and little-endian. Installing pydicom would triple nibabel's import time."""
     if kind == "US":
         value = struct.pack("<H", value)
+    elif kind in ("FD", "SS"):
+        value = np.array(value, "<f8" if kind == "FD" else "<i2").tobytes()
     elif kind != "OW":
         value = str(value).encode() + (b"\0" if kind == "UI" else b" ") * (len(str(value)) % 2)
     length = struct.pack("<HI", 0, len(value)) if kind == "OW" else struct.pack("<H", len(value))
     return struct.pack("<HH", group, number) + kind.encode() + length + value
 
 
-def as_dicom(folder, series=1):
+def as_dicom(folder, series=1, volume=0, more=()):
     (folder / "séries 1").mkdir(exist_ok=True)
     for index in range(DATA.shape[2]):
         elements = [
-            (2, 0x10, "UI", "1.2.840.10008.1.2.1"), (8, 0x18, "UI", f"1.2.{series}.{index}"), (8, 0x60, "CS", "MR"),
+            (2, 0x10, "UI", "1.2.840.10008.1.2.1"), (8, 0x18, "UI", f"1.2.{series}.{volume}{index}"),
+            (8, 0x60, "CS", "MR"),
             (0x18, 0x50, "DS", 3), (0x20, 0xE, "UI", f"1.2.{series}"), (0x20, 0x11, "IS", series),
-            (0x20, 0x13, "IS", index + 1), (0x20, 0x32, "DS", f"5\\-6\\{7 + 3 * index}"),
+            (0x20, 0x13, "IS", volume * DATA.shape[2] + index + 1), (0x20, 0x32, "DS", f"5\\-6\\{7 + 3 * index}"),
             (0x20, 0x37, "DS", "-1\\0\\0\\0\\-1\\0"), (0x28, 2, "US", 1), (0x28, 0x10, "US", 14),
             (0x28, 0x11, "US", 12),
             (0x28, 0x30, "DS", "2\\1"), (0x28, 0x100, "US", 16), (0x28, 0x101, "US", 16), (0x28, 0x103, "US", 1),
             (0x7FE0, 0x10, "OW", DATA[:, :, index].T.astype("<i2").tobytes()),
         ]  # fmt: skip
-        content = bytes(128) + b"DICM" + b"".join(element(*parts) for parts in elements)
-        (folder / "séries 1" / f"IM{series}{index}").write_bytes(content)
+        content = bytes(128) + b"DICM" + b"".join(element(*parts) for parts in sorted([*elements, *more]))
+        (folder / "séries 1" / f"IM{series}{index}{'+' * volume}").write_bytes(content)
     return folder / "séries 1"
+
+
+def with_overlay(folder):
+    plane = [
+        (0x6000, 0x10, "US", 14),
+        (0x6000, 0x11, "US", 12),
+        (0x6000, 0x40, "CS", "G"),
+        (0x6000, 0x50, "SS", [1, 1]),
+    ]
+    bits = [(0x6000, 0x100, "US", 1), (0x6000, 0x102, "US", 0), (0x6000, 0x3000, "OW", b"\x0f" * 22)]
+    return as_dicom(folder, more=plane + bits)
+
+
+def nrrd_in_pieces(field, encoding="raw"):
+    def write(folder):
+        names = [f"slice {index + 1:02}.raw" for index in range(DATA.shape[2])]
+        for index, name in enumerate(names):
+            content = DATA[:, :, index].astype("<f4").tobytes("F")
+            (folder / name).write_bytes(gzip.compress(content) if encoding == "gzip" else content)
+        path = as_nrrd("a.nhdr")(folder)
+        kept = [line for line in path.read_text().splitlines() if line and not line.startswith(("data", "enc", "type"))]
+        lines = [*kept, "type: float", f"encoding: {encoding}", f"data file: {field}", *names * ("LIST" in field)]
+        path.write_text("\n".join(lines) + "\n")
+        return path
+
+    return write
 
 
 def patched(**fields):
@@ -103,7 +135,12 @@ FORMS = {
     "nrrd": as_nrrd("a.nrrd"),
     "detached nrrd": as_nrrd("a.nhdr", "RAS", (1, 1, 1)),
     "nrrd in metres": as_nrrd("a.nrrd", "RAS", (0.001,) * 3, **{"space units": ["m"] * 3}),
+    "nrrd with a list": nrrd_in_pieces("LIST"),
+    "nrrd with a packed list": nrrd_in_pieces("LIST 2", "gzip"),
+    "nrrd with a pattern": nrrd_in_pieces(f"slice %02d.raw 1 {DATA.shape[2]} 1"),
     "dicom": as_dicom,
+    "dicom with an overlay": with_overlay,
+    "dicom that is named as a by-product": lambda folder: as_dicom(folder, more=[(8, 0x103E, "LO", "dti_ADC")]),
     "upper case": written("A.NII.GZ", gzip.compress(NIFTI)),
     "packed but not named so": written("a.nii", gzip.compress(NIFTI)),
     "named but not packed": written("a.nii.gz", NIFTI),
@@ -142,6 +179,49 @@ def test_a_dicom_folder_is_one_scan_and_must_hold_one_series(tmp_path):
         read_scan(series / "IM10")
     with pytest.raises(MurdError, match="séries 1 holds 2 DICOM series"):
         read_scan(as_dicom(tmp_path, series=2))
+
+
+def test_philips_diffusion_is_one_series_without_its_appended_trace(tmp_path):
+    for volume, (b, direction) in enumerate([(0, (0, 0, 0)), *((1000, axis) for axis in np.eye(3)), (1000, (0, 0, 0))]):
+        maker = (8, 0x70, "LO", "Philips Medical Systems")
+        series = as_dicom(tmp_path, 1, volume, [maker, (0x18, 0x9087, "FD", b), (0x18, 0x9089, "FD", direction)])
+    assert read_scan(series, series=True).data.shape == (*DATA.shape, 4)
+
+
+def test_every_piece_of_an_nrrd_is_an_input_and_a_missing_one_is_named(tmp_path):
+    path = nrrd_in_pieces("LIST")(tmp_path)
+    assert files_of(path)[1:] == sorted(tmp_path.glob("slice*"))
+    (tmp_path / "slice 03.raw").unlink()
+    with pytest.raises(MurdError, match="its data file .*slice 03.raw is missing"):
+        read_scan(path)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_a_scan_that_is_too_large_for_the_memory_is_refused(tmp_path):
+    with (tmp_path / "a.nii").open("wb") as file:
+        file.write(claiming(1000, 1000, 800))
+        file.truncate(352 + 4 * 800 * 10**6)  # a sparse file
+    script = (
+        "import resource; from murd.cli.main import main; resource.setrlimit(resource.RLIMIT_DATA, (3 << 30,) * 2); "
+        "exit(main(['inspect', 'a.nii']))"
+    )
+    env = os.environ | {"OMP_NUM_THREADS": "1"}
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, env=env)
+    assert done.returncode == 2 and "a.nii is too large" in done.stderr and "limit here is 3.0 GiB" in done.stderr
+
+
+def test_a_containers_limit_counts_and_so_does_memory_that_runs_out(tmp_path, monkeypatch):
+    (tmp_path / "job/step").mkdir(parents=True)
+    for name, text in {"own": "0::/job/step\n", "job/step/memory.max": "max\n", "job/memory.max": f"{2**29}\n"}.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr("murd.imaging.memory._CGROUPS", tmp_path)
+    monkeypatch.setattr("murd.imaging.memory._OWN_CGROUPS", tmp_path / "own")
+    if sys.platform == "linux":
+        with pytest.raises(MurdError, match="too large.*limit here is 0.5 GiB"):
+            read_scan(nib.Nifti1Image(np.broadcast_to(np.uint8(1), (500, 500, 500)), AFFINE))
+    monkeypatch.setattr("murd.imaging.read.reordered", lambda *_: np.empty(2**60, np.uint8))
+    with pytest.raises(MurdError, match="too large for the memory that is free"):
+        read_scan(nib.Nifti1Image(DATA, AFFINE))
 
 
 def test_half_a_pair_and_an_nrrd_without_orientation_are_named(tmp_path):

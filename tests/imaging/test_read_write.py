@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from murd import MurdError, MurdWarning
+from murd.errors import collect_warnings
 from murd.imaging.listing import list_scans
 from murd.imaging.read import read_scan
 from murd.imaging.write import check_replaceable, like_scan, write_image
@@ -127,8 +128,23 @@ MASK = np.uint8(RAMP > 9)
 def test_only_what_murd_may_have_written_is_replaced(tmp_path, existing, new, replaceable):
     (tmp_path / "out.nii").write_bytes(existing if isinstance(existing, bytes) else existing.to_bytes())
     output = like_scan(read_scan(nib.Nifti1Image(new, np.eye(4)), series=True), new)
-    with nullcontext() if replaceable else pytest.raises(MurdError, match="out.nii exists.*--overwrite"):
+    refused = pytest.raises(MurdError, match="out.nii exists.*--overwrite")
+    with collect_warnings() as notes, nullcontext() if replaceable else refused:
         check_replaceable(tmp_path / "out.nii", output)
+    unmarked = replaceable and not isinstance(existing, bytes)
+    assert bool(notes) == (tmp_path / "out.nii.bak").exists() == unmarked
+
+
+def test_a_scan_that_looks_like_an_old_output_is_set_aside(run, scan_file):
+    second = scan_file.with_name("second.nii.gz")
+    for seed, copy in ((1, "second.nii.gz.bak"), (2, "second.nii.gz.bak1")):
+        nib.Nifti1Image(np.float32(phantoms.voxels(phantoms.brain(seed))), phantoms.brain().affine).to_filename(second)
+        mine = second.read_bytes()
+        status, _, said = run("harmonize", scan_file, second, "--to", "siemens-3t")
+        assert status == 0 and f"set aside as {copy}" in said
+        assert second.with_name(copy).read_bytes() == mine != second.read_bytes()
+    assert "set aside" not in run("harmonize", scan_file, second, "--to", "siemens-3t")[2]
+    assert len(list(second.parent.glob("second*"))) == 3
 
 
 def test_an_array_is_not_a_scan():
