@@ -33,6 +33,7 @@ def fit(
     denoise: bool = False,
     unring: bool = False,
     grid: str = "input",
+    b0_threshold: float | None = None,
 ) -> None:
     """Learn how the diffusion scans of one site differ from another's.
 
@@ -58,6 +59,7 @@ def fit(
         denoise: Denoise every scan first, by MP-PCA, now and whenever the fit is applied.
         unring: Remove Gibbs ringing, likewise.
         grid: target, or a size in mm, resamples every scan, likewise.
+        b0_threshold: The highest b that counts as a b0, likewise. By default, each scan's table decides.
 
     Raises:
         MurdError: If the table, a scan or an option cannot be used, if the scans do not suit the method, or if
@@ -69,7 +71,7 @@ def fit(
     fitted = murd.dwi.fit(
         table, method=method, source=source, target=target, folder=out_dir, keep=keep or (), config=config, steps=steps,
         minutes=minutes, seed=seed, split=split, contrast=contrast, workers=workers, scheduler=scheduler, shells=shells,
-        order=order, denoise=denoise, unring=unring, grid=_grid(grid),
+        order=order, denoise=denoise, unring=unring, grid=_grid(grid), b0_threshold=b0_threshold,
     )  # fmt: skip
     for site, fitted_method in fitted.pipeline.methods.items():
         for line in fitted_method.protocol.describe():
@@ -95,6 +97,7 @@ def apply(
     shells: str | None = None,
     denoise: bool = False,
     unring: bool = False,
+    b0_threshold: float | None = None,
     save_mask: str | None = None,
     overwrite: bool = False,
     split: str | None = None,
@@ -122,6 +125,7 @@ def apply(
         shells: The shells to keep, among those of the fit, such as 1000,2000.
         denoise: Denoise first, by MP-PCA. A fit that was made with --denoise always does.
         unring: Remove Gibbs ringing first, likewise.
+        b0_threshold: The highest b that counts as a b0. The default is that of the fit.
         save_mask: Also write the mask that was used, to this file.
         overwrite: Replace a file that murd did not write.
         split: For a cohort, the table's rows to use. The default is all.
@@ -149,6 +153,7 @@ def apply(
         "shells": shells,
         "denoise": denoise,
         "unring": unring,
+        "b0_threshold": b0_threshold,
     }
     of_scan: dict[str, Any] = {"mask": mask, "bval": bval, "bvec": bvec, "tissues": tissues}
     of_scan |= {"regions": regions, "grad_dev": grad_dev}

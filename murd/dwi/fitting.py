@@ -42,6 +42,7 @@ def fit(
     denoise: bool = False,
     unring: bool = False,
     grid: str | float = "input",
+    b0_threshold: float | None = None,
     config: ConfigLike | None = None,
     steps: int | None = None,
     minutes: float | None = None,
@@ -66,6 +67,7 @@ def fit(
         denoise: Denoise every scan first, by MP-PCA, now and whenever the fit is applied.
         unring: Remove Gibbs ringing, likewise.
         grid: "target", or a size in mm, resamples every scan, likewise.
+        b0_threshold: The highest b that counts as a b0, likewise. By default, each scan's table decides.
         config: For a network: "compact", "paper", or a mapping or JSON file of changed settings.
         steps: A network's budget in steps, per source site.
         minutes: Its budget in minutes instead. The default is 3.
@@ -102,6 +104,7 @@ def fit(
         order=order,
         shells=read_shells(shells),
         preprocessing=Preprocessing(denoise=denoise, unring=unring, grid=grid),
+        b0_threshold=b0_threshold,
     )
     rows, sources = choose_sites(read_table(table), source, target)
     rows = rows.select(split, contrast, "train")
@@ -162,7 +165,8 @@ def fit_rows(
     if out is not None and not _is_same_fit(out / "model", manifest, sources):
         check_free(out / "model")
     surveys = {
-        site: pool.map(survey, [(row, kind.on_maps) for row in rows], "Reading scans") for site, rows in groups.items()
+        site: pool.map(survey, [(row, kind.on_maps, options.b0_threshold) for row in rows], "Reading scans")
+        for site, rows in groups.items()
     }
     protocols = agree_protocols([surveys[site] for site in sources], surveys[target], kind, options)
     if kind.compares_sites and (fewest := min(map(len, groups.values()))) < ENOUGH_SCANS:

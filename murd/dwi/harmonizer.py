@@ -14,7 +14,8 @@ from murd.dwi.pipeline import Choices, Pipeline
 from murd.dwi.preparation.preprocess import Preprocessing
 from murd.dwi.result import Result
 from murd.errors import MurdError
-from murd.imaging.read import ImageLike
+from murd.imaging.memory import within_memory
+from murd.imaging.read import ImageLike, image_name
 from murd.store.folder import StoredModel, check_free, read_model, write_model
 from murd.store.zoo import locate
 from murd.study.runner import StudyResult
@@ -86,6 +87,7 @@ class Harmonizer:
         shells: Shells | None = None,
         denoise: bool = False,
         unring: bool = False,
+        b0_threshold: float | None = None,
     ) -> Result:
         """Harmonize one scan.
 
@@ -104,6 +106,7 @@ class Harmonizer:
             shells: The b-values of the shells to keep, among those of the fit.
             denoise: Denoise the scan first. A fit that was made so always does.
             unring: Remove Gibbs ringing first, likewise.
+        b0_threshold: The highest b that counts as a b0. The default is that of the fit.
 
         Returns:
             A `Result`: the `image`, with its `gradients` and `mask`.
@@ -116,21 +119,26 @@ class Harmonizer:
             >>> result.image.shape
             (40, 48, 36, 21)
         """
-        choices = _choices(directions=directions, grid=grid, shells=shells, denoise=denoise, unring=unring)
+        choices = _choices(
+            directions=directions, grid=grid, shells=shells, denoise=denoise, unring=unring, b0_threshold=b0_threshold
+        )
         self.pipeline.check(site, choices)
-        current = self.pipeline.prepare(read_diffusion(scan, mask, bval, bvec, grad_dev=grad_dev), site, choices)
-        self.pipeline.check_grad_dev(site, current.scan.name, given=grad_dev is not None)
-        request = Request(
-            gradients=self.pipeline.wanted_gradients(current, site, choices),
-            tissues=tissues,
-            regions=regions,
-            covariates={str(name).lower(): str(value) for name, value in (covariates or {}).items()},
-        )
-        # One name for both lets go of the attenuation before the output is laid out.
-        current = self.pipeline.harmonize(current, site, request)
-        return Result.of(
-            current, input_files(scan, mask, tissues, regions, grad_dev, bval, bvec, directions=directions)
-        )
+        threshold = self.pipeline.b0_threshold(site, choices)
+        with within_memory(image_name(scan)):
+            current = read_diffusion(scan, mask, bval, bvec, grad_dev=grad_dev, b0_threshold=threshold)
+            current = self.pipeline.prepare(current, site, choices)
+            self.pipeline.check_grad_dev(site, current.scan.name, given=grad_dev is not None)
+            request = Request(
+                gradients=self.pipeline.wanted_gradients(current, site, choices),
+                tissues=tissues,
+                regions=regions,
+                covariates={str(name).lower(): str(value) for name, value in (covariates or {}).items()},
+            )
+            # One name for both lets go of the attenuation before the output is laid out.
+            current = self.pipeline.harmonize(current, site, request)
+            return Result.of(
+                current, input_files(scan, mask, tissues, regions, grad_dev, bval, bvec, directions=directions)
+            )
 
     def apply_study(
         self,
@@ -143,6 +151,7 @@ class Harmonizer:
         shells: Shells | None = None,
         denoise: bool = False,
         unring: bool = False,
+        b0_threshold: float | None = None,
         split: str | None = None,
         contrast: str | None = None,
         workers: int | None = None,
@@ -163,6 +172,7 @@ class Harmonizer:
             shells: The b-values of the shells to keep, among those of the fit.
             denoise: Denoise every scan first. A fit that was made so always does.
             unring: Remove Gibbs ringing first, likewise.
+        b0_threshold: The highest b that counts as a b0. The default is that of the fit.
             split: The table's rows to use. The default is all.
             contrast: The table's contrast to use, if it has several.
             workers: Processes on this machine; by default one per core. Each needs three times a scan in memory.
@@ -184,7 +194,14 @@ class Harmonizer:
             self.pipeline,
             scans,
             folder,
-            choices=_choices(directions=directions, grid=grid, shells=shells, denoise=denoise, unring=unring),
+            choices=_choices(
+                directions=directions,
+                grid=grid,
+                shells=shells,
+                denoise=denoise,
+                unring=unring,
+                b0_threshold=b0_threshold,
+            ),
             site=site,
             split=split,
             contrast=contrast,
@@ -231,9 +248,15 @@ def input_files(scan: ImageLike, *others: ImageLike | None, directions: PathLike
 
 
 def _choices(
-    *, directions: PathLike | None, grid: str | float, shells: Shells | None, denoise: bool, unring: bool
+    *,
+    directions: PathLike | None,
+    grid: str | float,
+    shells: Shells | None,
+    denoise: bool,
+    unring: bool,
+    b0_threshold: float | None,
 ) -> Choices:
     steps = Preprocessing(denoise=denoise, unring=unring, grid=grid)
     if directions and directions != "target":
         directions = real_path(directions)
-    return Choices(steps=steps, shells=read_shells(shells), directions=directions or None)
+    return Choices(steps=steps, shells=read_shells(shells), directions=directions or None, b0_threshold=b0_threshold)

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from murd._utils.checks import check_number, check_whole
+from murd.dwi.acquisition.b0s import check_b0_threshold
 from murd.dwi.acquisition.gradients import B0_LIMIT
 from murd.dwi.harmonics import HIGHEST_ORDER
 from murd.dwi.preparation.preprocess import Preprocessing
@@ -26,9 +27,11 @@ class Options:
     order: int | None = None
     shells: Sequence[float] = ()
     preprocessing: Preprocessing = Preprocessing()
+    b0_threshold: float | None = None
 
     def __post_init__(self) -> None:
         check_whole("seed", self.seed, 0)
+        check_b0_threshold(self.b0_threshold)
         Budget.of(self.steps, self.minutes, DEFAULT_MINUTES)
         if self.order is not None:
             check_whole("order", self.order, 0)

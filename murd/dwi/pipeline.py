@@ -9,8 +9,9 @@ import numpy as np
 
 from murd._utils.checksums import sha256
 from murd._utils.files import PathLike, real_path
+from murd.dwi.acquisition.b0s import RAISED_B0_LIMIT, check_b0_threshold, check_has_b0
 from murd.dwi.acquisition.gradient_files import files_of_table, read_gradients
-from murd.dwi.acquisition.gradients import Gradients
+from murd.dwi.acquisition.gradients import B0_LIMIT, Gradients
 from murd.dwi.acquisition.reading import named_map
 from murd.dwi.acquisition.scans import Diffusion, Maps, as_signal
 from murd.dwi.acquisition.shells import SAME_SHELL, is_same_shell, listed, match_shells, tensor_shells
@@ -36,6 +37,10 @@ class Choices:
     steps: Preprocessing = Preprocessing()
     shells: Sequence[float] = ()
     directions: PathLike | None = None
+    b0_threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        check_b0_threshold(self.b0_threshold)
 
 
 class Pipeline:
@@ -80,6 +85,10 @@ class Pipeline:
 
     def is_target(self, site: str | None) -> bool:
         return site == self.target and site not in self.sources
+
+    def b0_threshold(self, site: str | None, choices: Choices) -> float | None:
+        """The one to read a scan with."""
+        return self.method_of(site).protocol.b0_threshold if choices.b0_threshold is None else choices.b0_threshold
 
     def check(self, site: str | None, choices: Choices) -> None:
         """Refuse or warn, before any work, of choices that do not suit the fit."""
@@ -143,13 +152,18 @@ class Pipeline:
             return None
         if choices.directions == "target":
             return self.method_of(site).protocol.gradients
-        return read_gradients(*files_of_table(real_path(choices.directions)), scan.scan.original.affine)
+        bval, bvec = files_of_table(real_path(choices.directions))
+        gradients = read_gradients(bval, bvec, scan.scan.original.affine, self.b0_threshold(site, choices))
+        check_has_b0(gradients, bval)
+        return gradients
 
 
 def _protocol(saved: dict[str, Any], kind: type[Method]) -> Protocol:
     if saved.get("version", 1) > VERSION:
         raise MurdError("This diffusion fit was made by a newer murd. Upgrade murd-mri.")
     protocol = Protocol(**saved)
+    if protocol.version < 3 and min(protocol.shells, default=np.inf) <= RAISED_B0_LIMIT:
+        protocol = replace(protocol, b0_threshold=B0_LIMIT)  # it was fitted on that shell, and may need it
     if protocol.version == 1 and not kind.compares_sites:  # it learned nothing, so it serves as a new one does
         return replace(protocol, version=VERSION, keeps_other_shells=True)
     return protocol

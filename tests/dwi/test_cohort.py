@@ -1,5 +1,9 @@
 import json
+import os
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import fibres
 import nibabel as nib
@@ -38,12 +42,43 @@ def test_a_table_is_harmonized_resumed_and_its_failures_listed(fitted, run, tmp_
     assert "1 harmonized, 1 already done" in run(*command)[1]
 
 
-def test_a_bids_dataset_becomes_a_derivative_and_the_target_stays(fitted, cohort, tmp_path):
+def bids_dataset(cohort, root, entities=""):
     for site in "ab":
-        (folder := tmp_path / f"sub-{site}/dwi").mkdir(parents=True)
+        (folder := root / f"sub-{site}/dwi").mkdir(parents=True)
         for ending in (".nii", ".bval", ".bvec"):
-            shutil.copy(cohort.parent / f"{site}0{ending}", folder / f"sub-{site}_dwi{ending}")
-    (tmp_path / "participants.tsv").write_text("participant_id\tscanner\nsub-a\ta\nsub-b\tb\n")
+            shutil.copy(cohort.parent / f"{site}0{ending}", folder / f"sub-{site}{entities}_dwi{ending}")
+    (root / "participants.tsv").write_text("participant_id\tscanner\nsub-a\ta\nsub-b\tb\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mica", "global-scaling"])
+def test_the_validator_accepts_the_derivative(cohort, tmp_path, method):
+    if not (validator := shutil.which("bids-validator-deno", path=Path(sys.executable).parent)):
+        pytest.skip("bids-validator-deno is not installed")
+    bids_dataset(cohort, tmp_path, "_res-4")
+    out = tmp_path / "derivatives/murd"
+    murd.dwi.fit(cohort, method=method, target="b", workers=1).apply_study(tmp_path, out, site="scanner", workers=1)
+    offline = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
+    done = subprocess.run([validator, out, "--format", "json"], capture_output=True, text=True, env=offline)
+    assert not [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"]
+
+
+def test_in_bids_each_map_has_a_file_of_its_own(cohort, tmp_path):
+    bids_dataset(cohort, tmp_path)
+    fitted = murd.dwi.fit(cohort, method="global-scaling", target="b", workers=1)
+    out = tmp_path / "derivatives/murd"
+    fitted.apply_study(tmp_path, out, site="scanner", workers=1)
+    both = fitted.apply(cohort.parent / "a0.nii").image.get_fdata()
+    for volume, suffix in enumerate(("FA", "ADC")):
+        stem = out / f"sub-a/dwi/sub-a_desc-murd_{suffix}"
+        np.testing.assert_array_equal(nib.load(f"{stem}.nii.gz").dataobj, both[..., volume])
+        assert json.loads(stem.with_suffix(".json").read_text())["SkullStripped"] is True
+    assert not list(out.rglob("*_dwi.*"))
+    assert len(fitted.apply_study(tmp_path, out, site="scanner", workers=1).reused) == 2
+
+
+def test_a_bids_dataset_becomes_a_derivative_and_the_target_stays(fitted, cohort, tmp_path):
+    bids_dataset(cohort, tmp_path)
     out = tmp_path / "derivatives/murd"
     result = fitted.apply_study(tmp_path, out, site="scanner", workers=1)
     assert result.sites == {"a": 1, "b": 1} and not result.failures

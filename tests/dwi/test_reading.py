@@ -67,6 +67,49 @@ def test_shells_in_the_length_of_the_vectors_are_found_once(tmp_path):
         np.testing.assert_array_equal(read_diffusion(path).gradients.bvals, bvals)
 
 
+@pytest.mark.parametrize("first_b", [0, 1000])
+def test_b0s_with_a_shells_b_and_no_direction_are_kept_and_a_trace_is_not_one(fitted, tmp_path, first_b):
+    trace = DATA[..., 1:].mean(-1, keepdims=True)
+    data = np.concatenate([DATA, 0.97 * DATA[..., :1], trace], -1)
+    bvals = np.array([first_b, *BVALS[1:], 1000, 1000])
+    path = fibres.write(tmp_path / "ge.nii", data, bvals, np.vstack([DIRECTIONS, np.zeros((2, 3))]))
+    with pytest.warns(murd.MurdWarning, match="31, counting from 0.* kept as b0s"):
+        result = fitted.apply(path)
+    np.testing.assert_array_equal(result.image.get_fdata()[..., [0, 31]], data[..., [0, 31]])
+    assert result.gradients.bvals[[0, 31, 32]].tolist() == [0, 0, 1000]
+    assert result.image.get_fdata()[..., 32].sum() > 1.05 * trace.sum()
+
+
+def with_low_bs(path, low):
+    bvals = np.array([*low, *BVALS[1:]])
+    directions = np.vstack([fibres.spiral(len(low)), DIRECTIONS[1:]])
+    return fibres.write(path, fibres.signal(bvals, directions), bvals, directions)
+
+
+@pytest.mark.parametrize(
+    ("low", "count"), [((55, 60, 65), 3), ((50, 60, 65), 3), ((0, 60, 70), 3), ((0, 60, 150), 1), ((0, 100, 100), 1)]
+)
+def test_b0s_may_lie_a_little_above_50_unless_low_shells_are_meant(tmp_path, low, count):
+    gradients = read_diffusion(with_low_bs(tmp_path / "scan.nii", low)).gradients
+    assert gradients.b0s.tolist() == list(range(count)) and gradients.bvals[:3].tolist() == list(low)
+
+
+def test_a_b0_threshold_is_remembered_by_the_fit_and_can_be_given_later(fitted, run, tmp_path):
+    path = with_low_bs(tmp_path / "a.nii", (100, 110))
+    with_low_bs(tmp_path / "b.nii", (100, 100))
+    (tmp_path / "dwi.csv").write_text("path,site\na.nii,a\nb.nii,b\n")
+    with pytest.raises(murd.MurdError, match="lowest b is 100.*--b0-threshold"):
+        fitted.apply(path)
+    words = ["--method", "sh-interp", "--target", "b", "--workers", "1", "--b0-threshold", "120"]
+    assert run("dwi", "fit", tmp_path / "dwi.csv", tmp_path / "fit", *words)[0] == 0
+    fitted.save(tmp_path / "plain")
+    for fit, *words in (["fit", "--directions", "target"], ["plain", "--b0-threshold", "120"]):
+        assert run("dwi", "apply", tmp_path / fit, path, tmp_path / "out.nii", *words)[0] == 0
+        assert np.loadtxt(tmp_path / "out.bval")[[0, 2]].tolist() == [100, 1000]
+    np.testing.assert_array_equal(nib.load(tmp_path / "out.nii").dataobj[..., :2], nib.load(path).dataobj[..., :2])
+    assert not fitted.apply_study(tmp_path / "dwi.csv", tmp_path / "all", b0_threshold=120, workers=1).failures
+
+
 def test_a_named_file_and_eddys_vectors_come_before_those_beside(path):
     np.savetxt(path.with_name("mine.txt"), OTHER * [-1, 1, 1])
     np.savetxt(path.with_suffix(".b"), np.column_stack([DIRECTIONS, BVALS]))
@@ -176,3 +219,5 @@ def test_a_glob_of_raw_scans_overwrites_none(fitted, run, path, tmp_path):
     # The first release wrote no mark.
     nib.Nifti1Image(DATA, fibres.AFFINE).to_filename(second)
     assert run("dwi", "apply", tmp_path / "fit", path, second)[0] == 0
+    np.testing.assert_array_equal(nib.Nifti1Image.from_bytes((tmp_path / "second.nii.bak").read_bytes()).dataobj, DATA)
+    np.testing.assert_array_equal(np.loadtxt(tmp_path / "second.bval.bak"), BVALS)

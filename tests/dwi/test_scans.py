@@ -91,7 +91,7 @@ def test_interleaved_b0s_and_a_trace_volume_keep_their_places(tmp_path):
     [
         ({"bval": text([BVALS[:-1]])}, "20 b-values, but .*scan.bvec has 21"),
         ({"bval": text([BVALS[:-1]]), "bvec": text(VECTORS[:-1])}, "21 volumes, but .*scan.bval lists 20"),
-        ({"bval": text([BVALS * 0 + 1000])}, "no b0"),
+        ({"bval": text([BVALS * 0 + 1000]), "bvec": text([VECTORS[1], *VECTORS[1:]])}, "no b0"),
         ({"bval": text([BVALS / 1000])}, "in s/mm²"),
         ({"bvec": text(VECTORS[:, :2])}, "three rows or columns"),
         ({"bvec": "x y z"}, "not a table of numbers"),

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from murd._utils.files import real_path
-from murd.dwi.acquisition.gradients import B0_LIMIT, Gradients, fsl_axes
+from murd.dwi.acquisition.b0s import b0_limit, check_has_b0
+from murd.dwi.acquisition.gradients import Gradients, fsl_axes
 from murd.errors import MurdError, first_line, warn
 from murd.imaging import nrrd_format
 from murd.imaging.formats import files_of, image_stem
@@ -67,7 +68,7 @@ def files_of_table(path: Path) -> tuple[Path, Path | None]:
     return bval, bvec
 
 
-def read_gradients(bval: Path, bvec: Path | None, affine: np.ndarray) -> Gradients:
+def read_gradients(bval: Path, bvec: Path | None, affine: np.ndarray, b0_threshold: float | None = None) -> Gradients:
     """From FSL's two files, or from an MRtrix table (x, y, z, b in world axes) given as `bval`.
 
     `affine` is that of the voxels as they are stored. A `bvec` replaces the vectors of an MRtrix table.
@@ -78,19 +79,19 @@ def read_gradients(bval: Path, bvec: Path | None, affine: np.ndarray) -> Gradien
             raise MurdError(f"{bval} has no .bvec beside it. Give one with --bvec.")
         bvals = table.ravel()
     elif bvec is None:
-        return _checked(table[:, 3], table[:, :3], bval)
+        return _checked(table[:, 3], table[:, :3], bval, b0_threshold)
     else:
-        bvals = _checked(table[:, 3], table[:, :3], bval).bvals
+        bvals = _checked(table[:, 3], table[:, :3], bval, b0_threshold).bvals
     vectors = _read_numbers(bvec)
     if 3 not in vectors.shape:
         raise MurdError(f"{bvec} has {len(vectors)} rows of {vectors.shape[1]}. It needs three rows or columns.")
     vectors = (vectors.T if len(vectors) == 3 else vectors) @ fsl_axes(affine).T
     if len(vectors) != len(bvals):
         raise MurdError(f"{bval} has {len(bvals)} b-values, but {bvec} has {len(vectors)} vectors.")
-    return _checked(bvals, vectors, bval)
+    return _checked(bvals, vectors, bval, b0_threshold)
 
 
-def read_nrrd_gradients(path: Path) -> Gradients | None:
+def read_nrrd_gradients(path: Path, b0_threshold: float | None = None) -> Gradients | None:
     """The table in the DWMRI_ keys of a NRRD header. Any other file gives None."""
     if not path.is_file() or not nrrd_format.is_nrrd(file := files_of(path)[0]):
         return None
@@ -113,7 +114,7 @@ def read_nrrd_gradients(path: Path) -> Gradients | None:
     space = header["space"].lower()
     initials = [word[0] for word in space.split("-")] if "-" in space else space
     to_ras = [1 if initial in "ras" else -1 for initial in initials]
-    return _checked(bvals, vectors * to_ras / np.maximum(np.sqrt(squares), 1e-12)[:, None], path)
+    return _checked(bvals, vectors * to_ras / np.maximum(np.sqrt(squares), 1e-12)[:, None], path, b0_threshold)
 
 
 def _b_matrix_vector(upper: np.ndarray) -> np.ndarray:
@@ -123,7 +124,7 @@ def _b_matrix_vector(upper: np.ndarray) -> np.ndarray:
     return np.linalg.eigh(matrix, "U")[1][:, -1] * np.sqrt(np.trace(matrix))
 
 
-def _checked(bvals: np.ndarray, vectors: np.ndarray, file: Path) -> Gradients:
+def _checked(bvals: np.ndarray, vectors: np.ndarray, file: Path, b0_threshold: float | None) -> Gradients:
     if not np.isfinite(bvals).all() or bvals.min() < 0 or bvals.max() > 1e5 or 0 < bvals.max() <= 10:
         raise MurdError(f"{file} has b-values from {bvals.min():g} to {bvals.max():g}. Give them in s/mm².")
     lengths = np.nan_to_num(np.linalg.norm(vectors, axis=1), posinf=0)
@@ -131,12 +132,12 @@ def _checked(bvals: np.ndarray, vectors: np.ndarray, file: Path) -> Gradients:
     pointing = (lengths > 1e-6) & ~is_trace
     directions = np.zeros_like(vectors)
     directions[pointing] = vectors[pointing] / lengths[pointing, None]
-    weighted = pointing & (bvals > B0_LIMIT)
+    weighted = pointing & (bvals > b0_limit(bvals, b0_threshold))
     if weighted.any() and _lengths_carry_b(bvals[weighted], lengths[weighted], file):
         bvals = np.where(is_trace, bvals, bvals * lengths**2).round(1)
-    gradients = Gradients(bvals, directions)
-    if not len(gradients.b0s):
-        raise MurdError(f"{file} has no b0 volume (b of {B0_LIMIT:g} or less), so attenuation cannot be measured.")
+    gradients = Gradients(bvals, directions, b0_limit(bvals, b0_threshold))
+    if not len(gradients.traces):  # or else the signal may yet show that some of them are b0s
+        check_has_b0(gradients, file)
     if not gradients.shells:
         raise MurdError(f"{file} has no diffusion-weighted volume with a direction.")
     return gradients

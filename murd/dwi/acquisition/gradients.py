@@ -27,24 +27,26 @@ class Gradients:
     Attributes:
         bvals: Each volume's b-value, in s/mm².
         directions: Each volume's unit vector, or zeros if it has none.
+        b0_limit: The highest b-value that counts as a b0.
     """
 
     bvals: np.ndarray
     directions: np.ndarray
+    b0_limit: float = B0_LIMIT
 
     @property
     def b0s(self) -> np.ndarray:
-        return np.flatnonzero(self.bvals <= B0_LIMIT)
+        return np.flatnonzero(self.bvals <= self.b0_limit)
 
     @property
     def traces(self) -> np.ndarray:
         """Weighted volumes without a direction: the mean image that some scanners append."""
-        return np.flatnonzero((self.bvals > B0_LIMIT) & ~self.directions.any(1))
+        return np.flatnonzero((self.bvals > self.b0_limit) & ~self.directions.any(1))
 
     @cached_property
     def shells(self) -> list[Shell]:
         """From the lowest b upwards. A new shell starts at each gap that jitter cannot explain."""
-        weighted = np.flatnonzero((self.bvals > B0_LIMIT) & self.directions.any(1))
+        weighted = np.flatnonzero((self.bvals > self.b0_limit) & self.directions.any(1))
         weighted = weighted[np.argsort(self.bvals[weighted], kind="stable")]
         values = self.bvals[weighted]
         starts = np.flatnonzero(np.diff(values) > np.maximum(_SHELL_GAP, 0.05 * values[1:])) + 1

@@ -3,7 +3,7 @@
 import re
 import tempfile
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from nibabel.orientations import apply_orientation
 from nibabel.spatialimages import SpatialImage
 
 from murd._utils.files import PathLike, real_path
+from murd.dwi.acquisition.b0s import check_has_b0, with_unlisted_b0s
 from murd.dwi.acquisition.deviation import at_nominal_table
 from murd.dwi.acquisition.gaps import blank_slices, fill_gaps
 from murd.dwi.acquisition.gradient_files import choose_files, files_beside, read_gradients, read_nrrd_gradients
@@ -40,8 +41,17 @@ _MAP_NAMES = {
 }
 
 
-def read_row(row: ScanRecord) -> Diffusion | Maps:
-    return read_diffusion(row.path, row.mask, row.bval, row.bvec, grad_dev=row.grad_dev)
+@dataclass(frozen=True)
+class _Table:
+    """What the user says of a scan's gradient table."""
+
+    bval: PathLike | None
+    bvec: PathLike | None
+    b0_threshold: float | None
+
+
+def read_row(row: ScanRecord, b0_threshold: float | None = None) -> Diffusion | Maps:
+    return read_diffusion(row.path, row.mask, row.bval, row.bvec, grad_dev=row.grad_dev, b0_threshold=b0_threshold)
 
 
 def read_diffusion(
@@ -51,9 +61,10 @@ def read_diffusion(
     bvec: PathLike | None = None,
     *,
     grad_dev: ImageLike | None = None,
+    b0_threshold: float | None = None,
 ) -> Diffusion | Maps:
     """A 4D scan with its gradients, or a 3D map of FA or of a diffusivity."""
-    scan = _read_file_or_dicom(image, mask, bval, bvec)
+    scan = _read_file_or_dicom(image, mask, _Table(bval, bvec, b0_threshold))
     if grad_dev is None:
         return scan
     if isinstance(scan, Maps):
@@ -62,30 +73,26 @@ def read_diffusion(
     return scan if matrices is None else at_nominal_table(scan, matrices)
 
 
-def _read_file_or_dicom(
-    image: ImageLike, mask: ImageLike | None, bval: PathLike | None, bvec: PathLike | None
-) -> Diffusion | Maps:
+def _read_file_or_dicom(image: ImageLike, mask: ImageLike | None, given: _Table) -> Diffusion | Maps:
     path = path_of(image)
     if path is None or not path.is_dir():
-        return _read(image, read_scan(image, series=True), mask, bval, bvec)
+        return _read(image, read_scan(image, series=True), mask, given)
     with tempfile.TemporaryDirectory(prefix="murd-") as scratch:
         converted = convert_dicom(path, Path(scratch))  # with its gradients beside it
         beside = files_beside(path)
-        if not bval and not bvec and beside[0]:
-            bval, bvec = beside
+        if not given.bval and not given.bvec and beside[0]:
+            given = replace(given, bval=beside[0], bvec=beside[1])
         try:
             scan = replace(read_scan(converted, series=True), name=str(image))
-            return _read(converted, scan, mask, bval, bvec)
+            return _read(converted, scan, mask, given)
         except MurdError as error:
             raise MurdError(str(error).replace(str(converted), str(image)).replace(scratch, str(image))) from error
 
 
-def _read(
-    image: ImageLike, scan: Scan, mask: ImageLike | None, bval: PathLike | None, bvec: PathLike | None
-) -> Diffusion | Maps:
+def _read(image: ImageLike, scan: Scan, mask: ImageLike | None, given: _Table) -> Diffusion | Maps:
     if scan.data.ndim == 3:
         return _read_map(image, scan, mask)
-    gradients = _gradients_of(scan, path_of(image), bval, bvec)
+    gradients = _gradients_of(scan, path_of(image), given)
     b0 = _mean_of_measured(scan.data[..., gradients.b0s])
     is_weighted = np.ones(len(gradients.bvals), np.float32)
     is_weighted[gradients.b0s] = 0
@@ -125,18 +132,21 @@ def named_map(name: str) -> str | None:
     return next((_MAP_NAMES[word] for word in reversed(words) if word in _MAP_NAMES), None)
 
 
-def _gradients_of(scan: Scan, path: Path | None, bval: PathLike | None, bvec: PathLike | None) -> Gradients:
-    table, vectors = choose_files(path, real_path(bval) if bval else None, real_path(bvec) if bvec else None)
+def _gradients_of(scan: Scan, path: Path | None, given: _Table) -> Gradients:
+    bval, bvec = (real_path(file) if file else None for file in (given.bval, given.bvec))
+    table, vectors = choose_files(path, bval, bvec)
     # A table beside a NRRD file was made later than the one in it, as by motion correction.
     if table is not None:
-        gradients = read_gradients(table, vectors, scan.original.affine)
-    elif path is not None and not bvec and (embedded := read_nrrd_gradients(path)):
+        gradients = read_gradients(table, vectors, scan.original.affine, given.b0_threshold)
+    elif path is not None and not bvec and (embedded := read_nrrd_gradients(path, given.b0_threshold)):
         gradients = embedded
     else:
         raise MurdError(f"{scan.name} has no .bval and .bvec, or MRtrix .b, beside it. Give --bval and --bvec.")
     if len(gradients.bvals) != scan.data.shape[3]:
         listing = table or "its header"
         raise MurdError(f"{scan.name} has {scan.data.shape[3]} volumes, but {listing} lists {len(gradients.bvals)}.")
+    gradients = with_unlisted_b0s(gradients, scan.data, scan.name)
+    check_has_b0(gradients, table or scan.name)
     return gradients
 
 

@@ -8,8 +8,12 @@ from murd._utils.workers import Pool
 from murd.dwi.cohort.job import DiffusionJob
 from murd.dwi.pipeline import Choices, Pipeline
 from murd.errors import MurdError, warn
+from murd.study.derivative import describe_derivative
 from murd.study.listing import Listing, Selection, list_study
 from murd.study.runner import StudyResult, prepare_folder, run_study
+
+# BIDS 1.11 allows `desc-` in the name of a derived scan, but not in those of its gradient files.
+_UNKNOWN_TO_BIDS = ("*murd*_dwi.bval", "*murd*_dwi.bvec")
 
 
 def harmonize_cohort(
@@ -33,7 +37,10 @@ def harmonize_cohort(
     )
     listing = _with_known_sites(list_study(scans, out, selection), pipeline, scans, site if names_a_site else None)
     job = DiffusionJob(folder=out, pipeline=pipeline, choices=choices, checksum=pipeline.checksum())
-    prepare_folder(job, listing, model=f"{pipeline.name} to {pipeline.target}", other_inputs=[scans])
+    model = f"{pipeline.name} to {pipeline.target}"
+    prepare_folder(job, listing, model=model, other_inputs=[scans])
+    for place, root in listing.datasets.items():
+        describe_derivative(out / place, root, model, _UNKNOWN_TO_BIDS)
     with pool:
         return run_study(job, listing, pool)
 

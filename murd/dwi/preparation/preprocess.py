@@ -9,7 +9,6 @@ from nibabel.affines import from_matvec
 
 from murd._utils.checks import check_number
 from murd._utils.extras import import_extra
-from murd.dwi.acquisition.gradients import Gradients
 from murd.dwi.acquisition.scans import MOST_ATTENUATION, Diffusion, Maps
 from murd.dwi.acquisition.shells import at_other_b, can_map
 from murd.errors import MurdError
@@ -89,7 +88,7 @@ def with_shells(scan: Diffusion, wanted: Mapping[int, float]) -> Diffusion:
         measured = (signal > 0) & (b0 > 0)
         attenuation = np.minimum(np.divide(signal, b0, out=np.ones_like(signal), where=measured), MOST_ATTENUATION)
         plane[..., moved] = signal * at_other_b(attenuation, old[moved], new[moved]) / attenuation
-    return scan.with_data(data, Gradients(new, gradients.directions[kept]))
+    return scan.with_data(data, replace(gradients, bvals=new, directions=gradients.directions[kept]))
 
 
 def at_voxel_size(scan: AnyScan, spacing: np.ndarray) -> AnyScan:

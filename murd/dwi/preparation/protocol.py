@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from murd.dwi.acquisition.gradients import Gradients, Shell
+from murd.dwi.acquisition.gradients import B0_LIMIT, Gradients, Shell
 from murd.dwi.acquisition.reading import read_row
 from murd.dwi.acquisition.scans import Diffusion, Maps
 from murd.dwi.acquisition.shells import is_same_shell, listed, match_shells
@@ -16,7 +16,8 @@ from murd.dwi.preparation.preprocess import Preprocessing
 from murd.errors import MurdError, warn
 from murd.tables.scans import ScanRecord
 
-VERSION = 2  # since 2, b-values are mapped, and a tensor is fitted to every low shell
+# Since 2, b-values are mapped, and a tensor is fitted to every low shell. Since 3, b0s may lie above b = 50.
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,12 @@ class Protocol:
     highest_order: int = HIGHEST_ORDER
     levels: dict[str, float] = field(default_factory=dict)  # the median of each of the source's maps
     steps: dict[str, Any] = field(default_factory=dict)  # of `Preprocessing`
+    b0_threshold: float | None = None  # for every scan; without it, each one's table decides
+    b0_limit: float = B0_LIMIT  # of the target's gradient table
 
     @property
     def gradients(self) -> Gradients:
-        return Gradients(np.array(self.bvals), np.array(self.directions))
+        return Gradients(np.array(self.bvals), np.array(self.directions), self.b0_limit)
 
     @property
     def preprocessing(self) -> Preprocessing:
@@ -55,11 +58,11 @@ class Protocol:
 
     def read(self, row: ScanRecord) -> Diffusion | Maps:
         """A scan as the method is to see it."""
-        return self.prepare(read_row(row), self.preprocessing)
+        return self.prepare(read_row(row, self.b0_threshold), self.preprocessing)
 
     def read_plain(self, row: ScanRecord) -> Diffusion | Maps:
         """A scan with the fit's shells, but without the slow preprocessing."""
-        return self.prepare(read_row(row), Preprocessing())
+        return self.prepare(read_row(row, self.b0_threshold), Preprocessing())
 
     def prepare(self, scan: Diffusion | Maps, steps: Preprocessing, *, map_b: bool = True) -> Diffusion | Maps:
         if isinstance(scan, Diffusion):

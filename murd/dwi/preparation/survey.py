@@ -33,8 +33,8 @@ class Survey:
         return {j: shells[i] for i, j in match_shells([shell.b for shell in shells], bs).items()}
 
 
-def survey(row: ScanRecord, on_maps: bool) -> Survey:
-    scan = read_row(row)
+def survey(row: ScanRecord, on_maps: bool, b0_threshold: float | None) -> Survey:
+    scan = read_row(row, b0_threshold)
     levels = {"FA": 0.0, "MD": 0.0}
     if on_maps:
         levels = {name: float(np.median(values)) for name, values in scan.maps.values.items()}
@@ -63,6 +63,7 @@ def agree_protocols(
         version=VERSION,
         highest_order=HIGHEST_ORDER if options.order is None else options.order,
         steps=asdict(options.preprocessing),
+        b0_threshold=options.b0_threshold,
     )
     if model.gradients is not None:
         shared = _with_shells(shared, model.gradients, signals, kind, options)
@@ -126,7 +127,9 @@ def _own_bs(scan: Survey) -> list[float]:
 
 def _with_table(protocol: Protocol, table: Gradients, numbers: Sequence[int]) -> Protocol:
     kept = np.sort(np.concatenate([table.b0s, *(table.shells[n].volumes for n in numbers)]))
-    return replace(protocol, bvals=table.bvals[kept].tolist(), directions=table.directions[kept].tolist())
+    return replace(
+        protocol, bvals=table.bvals[kept].tolist(), directions=table.directions[kept].tolist(), b0_limit=table.b0_limit
+    )
 
 
 def _for_source(

@@ -86,7 +86,7 @@ class Fits:
         """A method that can enhance does so, where the target's voxels are finer."""
         pipeline = self.models[name].pipeline
         method = self._method(name)
-        scan = read_row(row)
+        scan = read_row(row, method.protocol.b0_threshold)
         finer = method.enhances and np.prod(method.protocol.spacing) < _FINER * scan.scan.spacing.prod()
         scan = pipeline.prepare(scan, row.site, Choices(steps=Preprocessing(grid="target" if finer else "input")))
         scan = pipeline.harmonize(scan, row.site, Request.of(row))
