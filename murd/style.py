@@ -11,6 +11,7 @@ from murd._utils.files import PathLike, read_json, real_path, write_json
 from murd.errors import MurdError
 
 FORMAT_VERSION = 2  # since 2, a style may carry an `earlier` one
+STUDY_ADVICE = "To treat a scan as the study did, give --study FOLDER and --site NAME, or use murd.StudyFit."
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,8 @@ class Style:
             MurdError: If the file is not a style, is damaged, or comes from a newer MURD.
         """
         content = read_json(path)
+        if content.get("kind") == "site effects":
+            raise MurdError(f"{path} is a study's fit, not a style. {STUDY_ADVICE}")
         check_format(path, content, FORMAT_VERSION)
         try:
             return _from_json(content)

@@ -1,5 +1,6 @@
 """From a user's options to the one function that redraws each scan: MURD, or a classical method."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -14,9 +15,10 @@ from murd.inference.inspection.findings import CONTRASTS
 from murd.inference.pipeline import NOISES, Pipeline, Target
 from murd.inference.preprocess import WHITE_MATTER, Corrected, compose
 from murd.inference.references import measure_references, warn_of_mixed_levels
-from murd.style import Style
+from murd.style import STUDY_ADVICE, Style
 
 Redraw = Callable[[Corrected], np.ndarray]
+_STUDY_SITE_LABEL = re.compile(r"[^×]+, from \d+ scans")  # as a study names the style of one of its sites
 
 
 def choose_redraw(
@@ -38,6 +40,8 @@ def choose_redraw(
         if seed is not None:
             check_whole("seed", seed, 0)
         start = None if source is None else pipeline.style(source)
+        if start and _STUDY_SITE_LABEL.fullmatch(start.label):
+            warn(f"The style {start.label!r} is only part of a study's correction of that site. {STUDY_ADVICE}")
         target = pipeline.style(to, reference=reference, seed=style_seed(pipeline, to, seed, noise))
         return redraw_in_style(pipeline, target, source=start, strength=strength, noise=noise, seed=seed)
     if method not in list(classical.METHODS):
