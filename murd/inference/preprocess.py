@@ -102,7 +102,7 @@ def prepare(corrected: Corrected, voxel_mm: float, tone: Callable[[np.ndarray], 
     before = tone(corrected.data[corrected.box])
     spacing = corrected.scan.spacing
     mask = corrected.mask[corrected.box]
-    thick, axis, new_spacing = _slicing(spacing, voxel_mm)
+    thick, axis, new_spacing = slicing(spacing, voxel_mm)
     grid = Regrid.covering(mask.shape, spacing, new_spacing)
     brain = _extend(np.minimum(before, BRIGHTEST), mask, spacing)
     voxels = np.ascontiguousarray(np.moveaxis(np.maximum(grid.forward(brain), 0), axis, 0))
@@ -115,7 +115,7 @@ def on_model_grid(corrected: Corrected, voxel_mm: float) -> Corrected:
     """The whole scan at a model's voxel size."""
     scan = corrected.scan
     box = corrected.box
-    grid = Regrid.covering(scan.data.shape, scan.spacing, _slicing(scan.spacing, voxel_mm)[2])
+    grid = Regrid.covering(scan.data.shape, scan.spacing, slicing(scan.spacing, voxel_mm)[2])
     extended = corrected.data.copy()
     extended[box] = _extend(extended[box], corrected.mask[box], scan.spacing)
     mask, signal = (grid.forward(part, linear) > 0.5 for part in (corrected.mask, corrected.data > 0))
@@ -130,7 +130,7 @@ def on_model_grid(corrected: Corrected, voxel_mm: float) -> Corrected:
     return replace(corrected, scan=replace(moved, name=scan.name), mask=mask, data=data, box=box, anchors=anchors)
 
 
-def _slicing(spacing: np.ndarray, voxel_mm: float) -> tuple[bool, int, np.ndarray]:
+def slicing(spacing: np.ndarray, voxel_mm: float) -> tuple[bool, int, np.ndarray]:
     """Whether slices are thick, the axis to slice along, and the voxel size to work at."""
     thick = bool(spacing.max() >= 1.9 * max(voxel_mm, np.median(spacing)))
     axis = int(spacing.argmax()) if thick else 2
