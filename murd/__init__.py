@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from murd.inspection import Inspection, inspect
     from murd.scoring.run import evaluate
     from murd.study.run import harmonize_study
+    from murd.study.study_fit import StudyFit
     from murd.style import Style, blend, interpolate
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Inspection",
     "MurdError",
     "MurdWarning",
+    "StudyFit",
     "Style",
     "blend",
     "combat",
@@ -54,6 +56,7 @@ _HOMES = {
     "interpolate": "style",
     "train": "harmonizer",
     "harmonize_study": "study.run",
+    "StudyFit": "study.study_fit",
     "combat": "classical.combat.tables",
     "CombatFit": "classical.combat.fit",
     "CombatTransformer": "classical.combat.transformer",

@@ -10,10 +10,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from murd._utils.checksums import sha256
 from murd.errors import MurdError, first_line
 
 PathLike = str | os.PathLike[str]
 _PARTIAL = ".partial-"
+LONGEST_NAME = 255  # bytes, on most file systems
+_LONGEST_LABEL = LONGEST_NAME - len(".json")
 _LEADING_VARIABLE = re.compile(r"(\$\w+|\$\{\w+\}|%\w+%)(?=[/\\]|$)")
 
 
@@ -48,7 +51,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
     """
     final = real_path(path)
     refuse_special_file(final)
-    scratch = final.parent / f"{_PARTIAL}{uuid.uuid4().hex[:12]}"
+    scratch = scratch_beside(final)
     try:
         final.parent.mkdir(parents=True, exist_ok=True)
         replaces = final.exists() and not final.is_symlink()
@@ -68,6 +71,11 @@ def atomic(path: PathLike) -> Iterator[Path]:
             shutil.rmtree(scratch, ignore_errors=True)
         elif os.path.exists(scratch):
             scratch.unlink()
+
+
+def scratch_beside(path: Path) -> Path:
+    """A free name that `remove_partial_files` knows."""
+    return path.parent / f"{_PARTIAL}{uuid.uuid4().hex[:12]}"
 
 
 def refuse_special_file(path: PathLike) -> None:
@@ -147,4 +155,14 @@ def refuse_overwrite(output: PathLike, inputs: Iterable[PathLike | None]) -> Non
 
 def file_safe(text: str) -> str:
     """A user's label as part of a file name; different labels stay different."""
-    return re.sub(r"[^\w.-]|^\.", lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode()), text)
+    safe = re.sub(r"[^\w.-]|^\.", lambda found: "".join(f"%{byte:02X}" for byte in os.fsencode(found[0])), text)
+    return shortened(safe, _LONGEST_LABEL)
+
+
+def shortened(name: str, most_bytes: int) -> str:
+    """A name that is too long keeps its start, and gets a checksum of the whole."""
+    encoded = os.fsencode(name)
+    if len(encoded) <= most_bytes:
+        return name
+    mark = f"~{sha256(encoded)[:12]}"
+    return encoded[: most_bytes - len(mark)].decode(errors="ignore") + mark

@@ -1,9 +1,13 @@
 """The commands. Their docstrings are their help; each imports only what it needs."""
 
+import inspect
 from pathlib import Path
+from typing import Any
 
 import murd
+from murd._utils.defaults import DEFAULT_MODEL
 from murd._utils.files import real_path
+from murd.errors import MurdError
 
 
 def demo(folder: str = "murd-demo") -> None:
@@ -28,7 +32,10 @@ def harmonize(
     to: str | None = None,
     reference: str | None = None,
     source: str | None = None,
-    model: str = "t1w",
+    study: str | None = None,
+    site: str | None = None,
+    contrast: str | None = None,
+    model: str = DEFAULT_MODEL,
     mask: str | None = None,
     save_mask: str | None = None,
     strength: float = 1.0,
@@ -40,7 +47,7 @@ def harmonize(
 ) -> None:
     """Redraw one scan in the style of a site, or of reference scans.
 
-    Give the target as either --to or --reference. For many scans, `murd study` keeps the differences between people
+    Give the target as --to, --reference or --study. For many scans, `murd study` keeps the differences between people
     better.
 
     Args:
@@ -50,6 +57,10 @@ def harmonize(
         reference: The target, as a scan or a folder of scans. They may show anyone, on any scanner.
         source: The style of the scan's site, as a site of the model or a saved style. All scans with one source get
             the same change, so their differences remain. Without it, the scan's own style is measured and replaced.
+        study: The output folder of `murd study`. The scan gets exactly what that study would give it, with its model,
+            target and options.
+        site: With --study, the scan's site in that study.
+        contrast: With --study, the scan's contrast, if the study has several.
         model: A model's name, name@version, folder, .zip file or URL. Use t2w for T2w scans.
         mask: The scan's brain mask. Without one, the brain is found.
         save_mask: Also write the brain mask that was used, to this file.
@@ -75,12 +86,22 @@ def harmonize(
     guarded = [] if overwrite else [path for path in (out, save_mask) if path]
     for path in guarded:
         check_replaceable(path)
-    pipeline = pipeline_of(model).for_styles(to, source)
-    redraw = choose_redraw(
-        pipeline, to=to, reference=reference, source=source, seed=seed, strength=strength, method=method, noise=noise
-    )
-    corrected = pipeline.preprocess(scan, mask, grid)
-    images = {out: like_scan(corrected.scan, redraw(corrected))}
+    options: dict[str, Any] = {"to": to, "reference": reference, "source": source, "seed": seed, "strength": strength}
+    options |= {"method": method, "noise": noise}
+    if study is not None:
+        from murd.study.study_fit import StudyFit, harmonize_as_study
+
+        _refuse_beside_study(options | {"grid": grid})
+        fit = StudyFit.load(study, contrast=contrast, model=None if model is DEFAULT_MODEL else model)
+        image, corrected = harmonize_as_study(fit, scan, site, mask)
+    elif site is not None or contrast is not None:
+        raise MurdError("--site and --contrast go with --study. Without a study, give --to or --source, and --model.")
+    else:
+        pipeline = pipeline_of(model).for_styles(to, source)
+        redraw = choose_redraw(pipeline, **options)
+        corrected = pipeline.preprocess(scan, mask, grid)
+        image = like_scan(corrected.scan, redraw(corrected))
+    images = {out: image}
     if save_mask:
         images[save_mask] = like_scan(corrected.scan, corrected.mask.astype("uint8"))
     for path in guarded:
@@ -88,6 +109,12 @@ def harmonize(
     for path, image in images.items():
         write_image(image, path)
     print(f"Wrote {out}")
+
+
+def _refuse_beside_study(options: dict[str, Any]) -> None:
+    defaults = inspect.signature(harmonize).parameters
+    if given := [f"--{name}" for name, value in options.items() if value != defaults[name].default]:
+        raise MurdError(f"The study decides {' and '.join(given)}. With --study, leave that out.")
 
 
 def interpolate(

@@ -70,7 +70,7 @@ def find_images(root: Path, enter: Callable[[Path], bool] = lambda folder: True)
             for name in sorted(folders)
             if not _is_hidden(name) and (folder / name).resolve() not in visited and enter(folder / name)
         ]
-        if is_dicom_series(folder):
+        if os.access(folder, os.X_OK) and is_dicom_series(folder):  # or else its files fail one by one
             found.append(folder)
         else:
             found += [folder / name for name in sorted(files) if is_image_file(folder / name)]

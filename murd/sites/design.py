@@ -9,6 +9,7 @@ from murd.imaging.listing import some_of
 from murd.tables.covariates import Covariates, condition_column, is_missing, rows_that_meet
 from murd.tables.scans import ScanRecord
 from murd.tables.sheet import first_few
+from murd.tables.spellings import meaning
 
 _OWN_COLUMNS = ("site", "subject", "session", "split")  # a record holds these apart from its covariates
 # Of a site's scans. More than a few gaps point to a mistake in the table, and the rest may not stand for the site.
@@ -65,7 +66,7 @@ def check_design(rows: Sequence[ScanRecord], names: Sequence[str], known: Covari
 
 def varying(rows: Sequence[ScanRecord], names: Sequence[str]) -> list[str]:
     """The covariates that still differ once unsound scans are left out, as when every patient has a large lesion."""
-    constant = [name for name in names if len({cell(row, name).casefold() for row in rows}) == 1]
+    constant = [name for name in names if len({meaning(cell(row, name)) for row in rows}) == 1]
     if constant:
         warn(f"The scans that are left to fit on all have one {' and one '.join(constant)}, so the fit does without.")
     return [name for name in names if name not in constant]

@@ -85,12 +85,24 @@ class SiteFit:
     quantiles: Baseline | None = None  # None without curves, or if the scans are too few to tell a site from a person
     sites: Mapping[str, SiteCorrection] = field(default_factory=dict)
 
-    def redraw(self, pipeline: Pipeline, corrected: Corrected, site: str, strength: float = 1.0) -> np.ndarray:
-        """As `Pipeline.translate`, with the site's correction. Without one, a scan starts from its own style."""
-        if (correction := self.sites.get(site)) is None:
-            return pipeline.translate(corrected, self.target, strength=strength)
-        result = pipeline.translate(corrected, self.target, strength=strength, source=correction.style)
-        return correction.retone(pipeline, corrected, result, self.target, strength)
+    def redraw(self, pipeline: Pipeline, corrected: Corrected, site: str) -> np.ndarray:
+        return redraw_from(self.sites.get(site), pipeline, corrected, self.target)
+
+
+def redraw_from(
+    correction: SiteCorrection | None,
+    pipeline: Pipeline,
+    corrected: Corrected,
+    target: Style,
+    *,
+    strength: float = 1.0,
+    noise: str = "remove",
+    noise_seed: int = 0,
+) -> np.ndarray:
+    """As `Pipeline.translate`, with a site's correction. Without one, a scan starts from its own style."""
+    source = correction.style if correction else None
+    result = pipeline.translate(corrected, target, strength=strength, source=source, noise=noise, noise_seed=noise_seed)
+    return correction.retone(pipeline, corrected, result, target, strength) if correction else result
 
 
 @dataclass(frozen=True)
@@ -146,6 +158,14 @@ def add_sites(pipeline: Pipeline, fit: SiteFit, rows: Sequence[ScanRecord], pool
     if fit.quantiles is None:
         return fit
     return _with_curves(fit, fit.quantiles.levels(_translated_quantiles(pipeline, fit, measured, pool), sample))
+
+
+def site_styles(pipeline: Pipeline, rows: Sequence[ScanRecord], pool: Pool) -> dict[str, list[Style]]:
+    """The styles of each site's sound scans."""
+    styles = defaultdict(list)
+    for one in _measure(pipeline, rows, pool, "input"):
+        styles[one.row.site].append(one.style)
+    return styles
 
 
 def rows_to_fit(

@@ -11,11 +11,12 @@ from murd._utils.files import read_json, write_json
 from murd.classical.combat.shifts import Baseline
 from murd.errors import MurdError
 from murd.inference.curve import PERCENTILES, Curve
+from murd.sites.changes import FittedScan, Scans
 from murd.sites.effects import FitOptions, SiteCorrection, SiteFit
 from murd.style import Style
 from murd.tables.covariates import Covariates
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # since 2, it knows its contrast and its scans
 Value = TypeVar("Value")
 
 
@@ -23,7 +24,10 @@ Value = TypeVar("Value")
 class SavedFit:
     fit: SiteFit
     model_checksum: str
-    # By the name of each scan's output, a checksum of the covariates that it had when its site was fitted.
+    contrast: str | None = None
+    scans: Scans = field(default_factory=dict)  # those that each site was last fitted on
+    first_scans: Scans = field(default_factory=dict)  # those that gave the middle and the covariates' effects
+    # All that format 1 knew of its scans: by the name of each one's output, a checksum of its covariates.
     covariate_checksums: dict[str, str] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
@@ -33,34 +37,75 @@ class SavedFit:
             "format_version": FORMAT_VERSION,
             "kind": "site effects",
             "model_checksum": self.model_checksum,
-            "options": vars(fit.options) | {"target": fit.options.target and _style_content(fit.options.target)},
-            "target": _style_content(fit.target),
+            "contrast": self.contrast,
+            "options": vars(fit.options) | {"target": fit.options.target and style_content(fit.options.target)},
+            "target": style_content(fit.target),
             "sites": {
-                site: {"style": _style_content(one.style), "curve": one.curve and asdict(one.curve), "scans": one.scans}
+                site: {"style": style_content(one.style), "curve": one.curve and asdict(one.curve), "scans": one.scans}
                 for site, one in fit.sites.items()
             },
             "covariates": asdict(fit.covariates),
             **{name: found and {k: v.tolist() for k, v in vars(found).items()} for name, found in baselines.items()},
-            "covariate_checksums": self.covariate_checksums,
+            "scans": {name: vars(scan) for name, scan in self.scans.items()},
         }
+        if self.first_scans != self.scans:
+            content["first_scans"] = {name: vars(scan) for name, scan in self.first_scans.items()}
         write_json(path, content)
 
     @classmethod
     def load(cls, path: Path) -> "SavedFit":
-        content = read_json(path)
+        damaged = MurdError(
+            f"{path} is not a fit of site effects, or is damaged. Restore it, or delete it to fit every site again."
+        )
+        try:
+            content = read_json(path)
+        except MurdError as error:
+            raise MurdError(f"{error} {damaged}") from error
+        if not isinstance(content.get("format_version"), int):
+            raise damaged
         check_format(path, content, FORMAT_VERSION)
         try:
-            return cls(
-                _fit(content), _typed(content["model_checksum"], str), _typed(content["covariate_checksums"], dict)
-            )
+            fit, checksum = _fit(content), _typed(content["model_checksum"], str)
+            if content["format_version"] == 1:
+                return cls(fit, checksum, covariate_checksums=_typed(content["covariate_checksums"], dict))
+            scans = _scans(content["scans"])
+            first = _scans(content["first_scans"]) if "first_scans" in content else scans
+            return cls(fit, checksum, _typed(content["contrast"], str), scans, first)
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
-            raise MurdError(
-                f"{path} is not a fit of site effects, or is damaged. Restore it, or delete it to fit every site again."
-            ) from error
+            raise damaged from error
 
 
-def _style_content(style: Style) -> dict[str, Any]:
+def saved_fits(folder: Path) -> list[Path]:
+    return sorted(folder.glob("fit-*.json"))
+
+
+def style_content(style: Style) -> dict[str, Any]:
     return {name: getattr(style, name) for name in ("label", "vector", "white_matter", "model", "space")}
+
+
+def style_from(content: dict[str, Any]) -> Style:
+    """The style that `style_content` was given."""
+    return _style(content, len(content["vector"]))
+
+
+def style_record(style: Style) -> dict[str, Any]:
+    """For a sidecar. It is rounded, so that another thread count or CPU does not make a style look changed."""
+    vector = np.round(style.vector, 3).tolist()
+    return {"Label": style.label, "Vector": vector, "WhiteMatter": float(f"{style.white_matter:.4g}")}
+
+
+def correction_record(correction: SiteCorrection) -> dict[str, Any]:
+    """For a sidecar."""
+    record = style_record(correction.style)
+    if curve := correction.curve:
+        record["ToneCurve"] = {"From": list(curve.knots), "To": list(curve.levels)}
+    return record
+
+
+def _scans(content: dict[str, Any]) -> dict[str, FittedScan]:
+    scans = {name: FittedScan(**scan) for name, scan in content.items()}
+    _texts([text for scan in scans.values() for text in (scan.site, scan.checksum)])
+    return scans
 
 
 def _fit(content: dict[str, Any]) -> SiteFit:

@@ -1,7 +1,7 @@
 """Reading BIDS: a dataset's scans, and the files that apply to each by the inheritance principle."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from murd.imaging.formats import image_stem
 NameLister = Callable[[Path, str], list[str]]  # `names_ending_in`, or a cache of it
 DESCRIPTION = "dataset_description.json"
 IGNORE_FILE = ".bidsignore"
+_NATIVE_SPACES = ("orig", "native", "individual", "scanner")
 _POINTERS = (b"/annex/objects/", b"version https://git-lfs")  # how a file starts whose content was not fetched
 
 
@@ -82,6 +83,28 @@ def inherited_files(image: Path, extension: str, list_names: NameLister = names_
         # BIDS allows one file a level. Where there are more, the most specific wins.
         found += [file for _, file in sorted(applicable)]
     return found
+
+
+def sidecars_beside(image: Path) -> list[Path]:
+    """Those in the image's own folder that apply to it."""
+
+    def list_names(folder: Path, ending: str) -> list[str]:
+        return names_ending_in(folder, ending) if folder == image.parent else []
+
+    return inherited_files(image, ".json", list_names)
+
+
+def registered_copies(images: Iterable[Path]) -> set[Path]:
+    """The images that are named for a space, such as MNI's, and lie beside a native scan of the same visit."""
+    native, registered = set(), {}
+    for image in images:
+        entities, suffix = parse_name(image_stem(image))
+        visit = (os.path.dirname(image), entities.get("sub"), entities.get("ses"), suffix)
+        if entities.get("space", "orig").lower() in _NATIVE_SPACES:
+            native.add(visit)
+        else:
+            registered[image] = visit
+    return {image for image, visit in registered.items() if visit in native}
 
 
 def inherited_file(image: Path, extension: str, list_names: NameLister = names_ending_in) -> Path | None:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -14,24 +13,33 @@ from murd.imaging.write import like_scan
 from murd.inference.methods import Redraw
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
-from murd.sites.design import cell
-from murd.sites.effects import SiteCorrection, SiteFit
+from murd.sites.effects import SiteCorrection, redraw_from
+from murd.sites.fit_file import correction_record, style_record
+from murd.study.folder.names import Outputs, Sidecar
 from murd.study.listing import StudyScan
-from murd.study.methods_text import methods_paragraph
-from murd.study.quality import BIN_EDGES, measure_quality, quality_flags, thumbnail
-from murd.study.runner import Finished, Job, Outputs, Sidecar, StudyResult
+from murd.study.quality import measure_quality, quality_flags, thumbnail
+from murd.study.runner import Job
 from murd.style import Style
 
 _EVERY_THIRD = (slice(None, None, 3),) * 3  # enough voxels to see whether there is a scalp
+# By the words of the warning that announces it, what a scan got in the place of its method.
+_FALLBACKS = {
+    "Only its bias field and scale were corrected": "only its bias field and scale were corrected",
+    "A tone curve was applied instead of the network": "a tone curve stood in for the network",
+}
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Where every scan is to go."""
+    """Where every scan is to go: to a style, or by a classical method."""
 
-    redraw: Redraw
     record: Sidecar  # for the sidecars
-    style: Style | None = None  # the classical methods have none
+    style: Style | None = None
+    classical: Redraw | None = None
+
+    @classmethod
+    def of(cls, style: Style) -> "Goal":
+        return cls(style_record(style), style)
 
 
 @dataclass(frozen=True)
@@ -40,14 +48,12 @@ class StructuralJob(Job):
     options: Sidecar  # as the sidecars record them
     goal: Goal | None = None  # the middle of the sites is known only once they are measured
     corrections: Mapping[str, SiteCorrection] = field(default_factory=dict)  # without one, a scan's own style is used
-    fit: SiteFit | None = None  # that the corrections are from
 
     @cached_property
     def shared_settings(self) -> Sidecar:
-        assert self.goal is not None
         manifest = self.model.manifest
         model = {"Name": manifest["name"], "Version": manifest["version"], "Checksum": self.model.stored.digest()}
-        return {"Model": model, "Style": self.goal.record, "Options": self.options}
+        return {"Model": model, "Style": self.goal and self.goal.record, "Options": self.options}
 
     def settings(self, scan: StudyScan) -> Sidecar:
         correction = self.corrections.get(scan.row.site)
@@ -55,7 +61,7 @@ class StructuralJob(Job):
 
     def harmonize(self, scan: StudyScan, outputs: Outputs) -> tuple[nib.Nifti1Image, Sidecar]:
         corrected = self.model.preprocess(scan.row.path, scan.row.mask, self.options["grid"])
-        result = self._redraw(corrected, self.corrections.get(scan.row.site))
+        result = self.redraw(corrected, scan.row.site)
         facts = {
             "SkullStripped": not np.any(result[_EVERY_THIRD][~corrected.mask[_EVERY_THIRD]]),
             "Quality": measure_quality(self.model, corrected, result),
@@ -65,54 +71,38 @@ class StructuralJob(Job):
         write_bytes(outputs.thumbnail, thumbnail(corrected, result))
         return like_scan(corrected.scan, result), facts
 
-    def _redraw(self, corrected: Corrected, correction: SiteCorrection | None) -> np.ndarray:
+    def redraw(self, corrected: Corrected, site: str) -> np.ndarray:
         assert self.goal is not None
-        if correction is None or self.goal.style is None:
-            return self.goal.redraw(corrected)
-        translated = self.goal.redraw(corrected, source=correction.style)  # type: ignore[call-arg]
-        return correction.retone(self.model, corrected, translated, self.goal.style, self.options["strength"])
+        if self.goal.classical:
+            return self.goal.classical(corrected)
+        assert self.goal.style is not None
+        return redraw_from(
+            self.corrections.get(site),
+            self.model,
+            corrected,
+            self.goal.style,
+            strength=self.options["strength"],
+            noise=self.options.get("noise", "remove"),
+            noise_seed=self.options["seed"] or 0,
+        )
 
-    def table_cells(self, sidecar: Sidecar) -> dict[str, float]:
-        return {
+    def treatment(self, warnings: Sequence[str]) -> Sidecar:
+        if fallback := fallback_in(warnings):
+            return {"Description": f"Not harmonized: {fallback}, by MURD", "Harmonized": False}
+        return super().treatment(warnings)
+
+    def table_cells(self, sidecar: Sidecar) -> dict[str, Any]:
+        shares = {
             f"rough_check_{tissue}_percent_{stage.lower()}": share
             for stage in ("Before", "After")
             for tissue, share in sidecar["Quality"].get(f"RoughTissuePercent{stage}", {}).items()
         }
+        return {"harmonized": "no" if fallback_in(sidecar["Warnings"]) else "yes"} | shares
 
     def quality_flags(self, sidecars: Sequence[Sidecar]) -> list[list[str]]:
         return quality_flags([sidecar["Quality"] for sidecar in sidecars])
 
-    def write_page(self, path: Path, finished: Sequence[Finished], result: StudyResult) -> None:
-        from murd.study.page import Checked, write_qc_page
 
-        columns = self.fit.options.columns() if self.fit else []
-        checked = [
-            Checked(
-                name=one.outputs.image.relative_to(self.folder).as_posix(),
-                site=one.scan.row.site,
-                thumbnail=one.outputs.thumbnail.relative_to(self.folder).as_posix(),
-                flags=one.flags,
-                quality=one.sidecar["Quality"],
-                covariates={name: cell(one.scan.row, name) for name in columns},
-            )
-            for one in finished
-        ]
-        title = f"{self.model.label} to {self.shared_settings['Style']['Label']}"
-        sites = len({one.site for one in checked})
-        methods = methods_paragraph(
-            self.shared_settings, self.fit, by_site=bool(self.corrections), scans=len(checked), sites=sites
-        )
-        write_qc_page(path, title, checked, result.failures, BIN_EDGES, methods)
-
-
-def correction_record(correction: SiteCorrection) -> dict[str, Any]:
-    record = style_record(correction.style)
-    if curve := correction.curve:
-        record["ToneCurve"] = {"From": list(curve.knots), "To": list(curve.levels)}
-    return record
-
-
-def style_record(style: Style) -> dict[str, Any]:
-    # Rounded, so that another thread count or CPU does not make a reference's style look changed.
-    vector = np.round(style.vector, 3).tolist()
-    return {"Label": style.label, "Vector": vector, "WhiteMatter": float(f"{style.white_matter:.4g}")}
+def fallback_in(warnings: Sequence[str]) -> str | None:
+    """What a scan with these warnings got instead of being harmonized, if anything."""
+    return next((done for words, done in _FALLBACKS.items() if any(words in note for note in warnings)), None)

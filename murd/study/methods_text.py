@@ -1,9 +1,8 @@
 """The paragraph that a study's paper needs."""
 
-from murd._utils.version import __version__
 from murd.sites.design import regressed
 from murd.sites.effects import MIDDLE, SiteFit
-from murd.study.runner import Sidecar
+from murd.study.folder.names import Sidecar
 
 _CLASSICAL = {
     "histogram": "histogram matching",
@@ -13,12 +12,13 @@ _CLASSICAL = {
 
 
 def methods_paragraph(settings: Sidecar, fit: SiteFit | None, *, by_site: bool, scans: int, sites: int) -> str:
-    """What was done, from the settings that all sidecars share. Without a `fit`, sites have their mean styles."""
+    """What was done, from any of the sidecars. Without a `fit`, sites have their mean styles."""
     model, options, label = settings["Model"], settings["Options"], settings["Style"]["Label"]
     target = label if label == MIDDLE else f"the target “{label}”"
     sentences = [
         f"{_counted(scans, 'scan')} from {_counted(sites, 'site')} {'was' if scans == 1 else 'were'} harmonized with "
-        f"murd {__version__} and its model {model['Name']}@{model['Version']} (checksum {model['Checksum'][:12]}).",
+        f"murd {settings['SoftwareVersion']} and its model {model['Name']}@{model['Version']} "
+        f"(checksum {model['Checksum'][:12]}).",
         "Each scan was corrected for its own bias field and scaled by its white matter.",
     ]
     if options["method"] != "murd":

@@ -10,7 +10,7 @@ from PIL import Image
 from murd.imaging.slices import three_planes
 from murd.inference.inspection.suitability import style_distance
 from murd.inference.pipeline import Pipeline
-from murd.inference.preprocess import Corrected
+from murd.inference.preprocess import Corrected, slicing
 from murd.metrics.tissue import brain_quantiles, tissue_shares_as
 
 BIN_EDGES = np.linspace(0, 3, 76)  # white matter is at 1
@@ -32,6 +32,7 @@ def measure_quality(model: Pipeline, corrected: Corrected, result: np.ndarray) -
         "BrainVolumeMl": round(float(np.count_nonzero(inside) * corrected.scan.spacing.prod() / 1000), 1),
         "StyleDistance": round(style_distance(model.engine, corrected), 2),
         "ChangePercent": round(100 * float(np.abs(after - before).mean()), 2),
+        "ThickSlices": slicing(corrected.scan.spacing, model.engine.voxel_mm)[0],
         "WhiteMatterLevel": corrected.level,
         "RoughTissuePercentBefore": _rough_shares(model, corrected, corrected.data),
         "RoughTissuePercentAfter": _rough_shares(model, corrected, result),

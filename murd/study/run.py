@@ -1,29 +1,33 @@
 """Harmonizing a whole study of structural scans."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
 from murd._utils.checks import check_number, check_whole
-from murd._utils.checksums import sha256
+from murd._utils.defaults import DEFAULT_MODEL
 from murd._utils.extras import import_extra
 from murd._utils.files import PathLike, real_path
 from murd._utils.workers import Pool
 from murd.errors import MurdError, unknown, warn
-from murd.harmonizer import Harmonizer, pipeline_of
-from murd.imaging.listing import ListedScan, input_files
-from murd.imaging.read import Scans, read_scan
-from murd.inference.methods import choose_redraw, redraw_in_style, style_seed
+from murd.imaging.listing import input_files, some_of
+from murd.imaging.read import Scans
 from murd.inference.pipeline import GRIDS, NOISES, Pipeline, Target
-from murd.inference.references import list_references
-from murd.sites.effects import FitOptions, SiteCorrection, SiteFit
-from murd.study.history import earlier_model
-from murd.study.job import Goal, StructuralJob, style_record
-from murd.study.listing import Listing, Selection, list_study
-from murd.study.runner import Sidecar, StudyResult, prepare_folder, run_study
-from murd.study.site_fit import plan_fit
-from murd.study.site_styles import find_site_styles, has_site_styles
+from murd.sites.effects import FitOptions
+from murd.study import contrasts
+from murd.study.contrasts import Models
+from murd.study.folder.access import StudyFolder, open_folder
+from murd.study.folder.ownership import check_writable
+from murd.study.folder.raw_layout import LAYOUTS
+from murd.study.folder.unrecorded import read_record
+from murd.study.job import fallback_in
+from murd.study.listing import Listing, Selection, list_study, of_participants
+from murd.study.plan import Plan, Request, make_plan
+from murd.study.runner import Finished, StudyResult, publish, run_job, with_outcome
 from murd.tables.covariates import Names, listed_names
+
+_CHOICES = {"source": ("scan", "site"), "grid": GRIDS, "noise": NOISES, "layout": LAYOUTS}
 
 
 def harmonize_study(
@@ -32,7 +36,7 @@ def harmonize_study(
     *,
     to: Target | None = None,
     reference: Scans | None = None,
-    model: PathLike | Harmonizer = "t1w",
+    model: Models = DEFAULT_MODEL,
     source: str = "scan",
     keep: Names = (),
     fit_on: str | None = None,
@@ -42,8 +46,11 @@ def harmonize_study(
     method: str = "murd",
     noise: str = "remove",
     split: str | None = None,
-    contrast: str | None = None,
+    contrast: Names | None = None,
     site: str | None = None,
+    layout: str = "derivative",
+    fit_only: bool = False,
+    participant_label: Names | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
@@ -60,9 +67,10 @@ def harmonize_study(
         folder: The folder for the images, a JSON record of each, the table harmonized.csv and the page qc.html.
         to: The target, as a site of the model, a `Style`, or the path of a saved style. Without it or `reference`, the
             target is the middle of the study's own sites.
-        reference: The target, as a scan, a list of scans or a folder of them.
+        reference: The target, as a scan, a list of scans or a folder of them. Each serves the contrast that it has.
         model: A `Harmonizer`, or anything that `murd.load` takes. A name without a version means the version that
-            `folder` began with, or else the newest.
+            `folder` began with, or else the newest. Give a list for several contrasts. A contrast for which you give
+            none gets its bundled model.
         source: "scan" measures and replaces each scan's own style. "site" gives all scans of a site one correction,
             which is saved in `folder`, so that later scans of the site get it too.
         keep: The names of covariates, such as age, in which the sites' people differ. Their effects are then not
@@ -72,9 +80,14 @@ def harmonize_study(
         strength, seed, grid, method, noise: These mean the same as in `Harmonizer.harmonize`.
         split: Use the rows with this value in the table's column `split`. The default is all rows.
         contrast: Use the rows with this value in the table's column `contrast`, or the BIDS images with this suffix.
-            For BIDS, the default is the model's contrast.
+            Give several as in "T1w,T2w". The default is every row of a table, and for BIDS the models' contrasts.
         site: The column that names the sites, in the table or in the tables of a BIDS dataset. For BIDS it may also be
             a key of the sidecars, such as "StationName".
+        layout: For BIDS, "derivative" writes the outputs alone, with `desc-murd` in their names. "raw" gives them their
+            inputs' names and links the rest of the dataset, so that fMRIPrep and other BIDS apps can take the folder.
+        fit_only: Whether to stop once the fit is saved. This is the first step of a job array.
+        participant_label: Do only these people, such as ["01", "sub-02"], by the saved fit. Any number of such runs
+            can share `folder`. They write no table and no page, so end with a run without it.
         workers: How many processes to use. The default is one for each core, as memory allows. With 1, no process is
             started.
         scheduler: Instead of `workers`, the address of a Dask scheduler whose workers have MURD and see the same files.
@@ -84,8 +97,9 @@ def harmonize_study(
         A `StudyResult`, which says what became of each scan. If any failed, a `MurdWarning` says so too.
 
     Raises:
-        MurdError: If an option or the list of scans is wrong, a covariate is missing or confounded with site, or an
-            output would replace an input. All this is checked before any scan is harmonized.
+        MurdError: If an option or the list of scans is wrong, a covariate is missing or confounded with site, an
+            output would replace an input or a file that murd did not make from the same scan, or a run with other
+            options is writing to `folder`. All this is checked before any scan is harmonized.
 
     Example:
         >>> result = murd.harmonize_study("scans.csv", "harmonized", source="site", workers=1)
@@ -93,9 +107,9 @@ def harmonize_study(
         ({'site-a': 2, 'site-b': 2}, 4, {})
     """
     out = real_path(folder)
-    for name, value, valid in (("source", source, ("scan", "site")), ("grid", grid, GRIDS), ("noise", noise, NOISES)):
-        if value not in valid:
-            raise unknown(name, value, valid)
+    for name, value in {"source": source, "grid": grid, "noise": noise, "layout": layout}.items():
+        if value not in _CHOICES[name]:
+            raise unknown(name, value, _CHOICES[name])
     check_number("strength", strength, 0, 1)
     if seed is not None:
         check_whole("seed", seed, 0)
@@ -107,76 +121,116 @@ def harmonize_study(
         )
     if isinstance(reference, Iterator):  # such as a glob, which can be gone through only once
         reference = list(reference)
-    pool = Pool(workers, scheduler, progress)
-    import_extra("jinja2")
-    pipeline = pipeline_of(model)
-    selection = Selection(
-        default_contrast=pipeline.manifest["input"]["contrast"],
-        contrast=contrast,
-        split=split,
-        site_column=site,
-        needs_sites=by_site,
-    )
-    listing = list_study(scans, out, selection)
-    pipeline = _choose_model(pipeline, to, out, listing)
+    labels = _labels(participant_label, fit_only)
     options = {"method": method, "strength": float(strength), "seed": seed, "grid": grid}
     if noise != "remove":  # the sidecars of earlier releases have no such entry, and must still match
         options["noise"] = noise
-    to_middle = method == "murd" and to is None and reference is None
-    if to_middle and style_seed(pipeline, to, seed, noise) is not None:
-        raise MurdError(f"seed draws a style of a site, so give `to` as one of: {', '.join(pipeline.sites)}.")
-    goal = None if to_middle else _find_goal(pipeline, options, to, reference)
-    job = StructuralJob(folder=out, model=pipeline, options=options, goal=goal)
-    wanted = FitOptions(target=goal.style if goal else None, keep=kept, fit_on=fit_on, grid=grid, curves=by_site)
-    as_first_release = by_site and not to_middle and not wanted.columns() and has_site_styles(out, pipeline)
-    plan = None
-    if to_middle or (by_site and not as_first_release):
-        plan = plan_fit(pipeline, wanted, listing.scans, real_path(scans), out)
-    references = [] if reference is None else input_files(reference)
-    prepare_folder(job, listing, model=pipeline.label, other_inputs=[scans, *references])
-    with pool:
-        if as_first_release:
-            styles = find_site_styles(job, listing.scans, pool)
-            job = replace(job, corrections={name: SiteCorrection(style) for name, style in styles.items()})
-        elif plan and (fit := plan.complete(pool)):
-            job = _with_fit(job, fit)
-        return run_study(job, listing, pool)
+    fit = FitOptions(keep=kept, fit_on=fit_on, grid=grid, curves=by_site)
+    request = Request(source=real_path(scans), folder=out, to=to, options=options, fit=fit, is_whole=not labels)
+    pool = Pool(workers, scheduler, progress)
+    import_extra("jinja2")
+    check_writable(out)
+
+    chosen = contrasts.load_models(model)
+    selection = Selection(
+        default_contrast=",".join(one.manifest["input"]["contrast"] for one in chosen.values()) or DEFAULT_MODEL,
+        contrast=contrast if contrast is None or isinstance(contrast, str) else ",".join(contrast),
+        split=split,
+        site_column=site,
+        needs_sites=by_site,
+        several_contrasts=True,
+        layout=layout,
+    )
+    listing = list_study(scans, out, selection)
+    plans = _make_plans(request, listing, chosen, reference, labels)
+    claims = [plan.job.claim(scan) for plan in plans.values() for scan in plan.scans]
+    checksums = {name: plan.checksum() for name, plan in plans.items()}
+    other_inputs = [request.source, *([] if reference is None else input_files(reference))]
+    with pool, open_folder(out, listing, claims, checksums, other_inputs) as study_folder:
+        return _carry_out(plans, listing, study_folder, pool, fit_only=fit_only)
 
 
-def _choose_model(pipeline: Pipeline, to: Target | None, out: Path, listing: Listing) -> Pipeline:
-    """A bare name follows the version that the folder began with, so that an upgrade of murd changes no study."""
-    if (maker := pipeline.for_styles(to)) is not pipeline:  # no other version can apply that style
-        return maker
-    earlier = earlier_model(out, listing.scans) if pipeline.floating else None
-    if earlier is None or earlier == pipeline.label or earlier.rpartition("@")[0] != pipeline.manifest["name"]:
-        return pipeline
-    warn(f"{out} began with {earlier}, and stays on it. To redo every scan, give the model as {pipeline.label}.")
-    return pipeline_of(earlier)
+def _labels(participant_label: Names | None, fit_only: bool) -> list[str]:
+    if participant_label is None:
+        return []
+    given = (
+        participant_label if isinstance(participant_label, list | tuple | set) else str(participant_label).split(",")
+    )
+    if not (labels := [label for one in given if (label := str(one).strip())]):
+        raise MurdError("participant_label is empty. Name at least one participant, or leave it out to do all.")
+    if fit_only:
+        raise MurdError("The fit is made from all participants. Give --fit-only first, and then --participant-label.")
+    return labels
 
 
-def _with_fit(job: StructuralJob, fit: SiteFit) -> StructuralJob:
-    goal = job.goal or _find_goal(job.model, job.options, fit.target)
-    if not fit.options.curves:  # it was only to find the middle
-        return replace(job, goal=goal)
-    given = {"keep": sorted(fit.options.keep), "fit_on": fit.options.fit_on}
-    options = job.options | {name: value for name, value in given.items() if value}
-    return replace(job, goal=goal, options=options, corrections=fit.sites, fit=fit)
+def _make_plans(
+    request: Request, listing: Listing, chosen: Mapping[str, Pipeline], reference: Scans | None, labels: list[str]
+) -> dict[str, Plan]:
+    """A plan for each contrast that this run has scans of."""
+    groups = contrasts.by_contrast(listing.scans, chosen)
+    models = contrasts.assign_models(list(groups), chosen, request.options["method"])
+    if len(models) > 1 and request.to is not None:
+        contrasts.check_shared_site(request.to, list(models.values()))
+    if labels:
+        wanted = {scan.key for scan in of_participants(listing.scans, labels)}
+        groups = {name: [scan for scan in scans if scan.key in wanted] for name, scans in groups.items()}
+    references = {} if reference is None else contrasts.share_references(reference, models)
+    record = read_record(request.folder)
+    return {
+        name: make_plan(request, record, name, models[name], scans, references.get(name))
+        for name, scans in groups.items()
+        if scans
+    }
 
 
-def _find_goal(model: Pipeline, options: Sidecar, to: Target | None, reference: Scans | None = None) -> Goal:
-    seed, strength, method = options["seed"], options["strength"], options["method"]
-    noise = options.get("noise", "remove")
-    if method == "murd":
-        target = model.style(to, reference=reference, seed=style_seed(model, to, seed, noise))
-        redraw = redraw_in_style(model, target, strength=strength, noise=noise, seed=seed)
-        return Goal(redraw, style_record(target), target)
-    redraw = choose_redraw(model, to=to, reference=reference, seed=seed, strength=strength, method=method, noise=noise)
-    record: Sidecar = {"Label": str(to or "reference")}
-    if reference is not None:
-        record["ReferenceSHA256"] = [_voxel_checksum(scan) for scan in list_references(reference)]
-    return Goal(redraw, record)
+def _carry_out(
+    plans: Mapping[str, Plan], listing: Listing, folder: StudyFolder, pool: Pool, *, fit_only: bool
+) -> StudyResult:
+    request = next(iter(plans.values())).request
+    scans = [scan for plan in plans.values() for scan in plan.scans]
+    with folder.fitting(alone=request.is_whole):
+        settled = {name: plan.settle(folder, pool) for name, plan in plans.items()}
+    parts = {name: part for name, (_, part) in settled.items()}
+    had_another_plan = folder.begin(parts, None if request.is_whole else {scan.row.subject for scan in scans})
+    if had_another_plan and (fit_only or not request.is_whole):
+        warn(
+            f"{folder.path} was last written with another model, target or other options. Its other outputs keep "
+            "those until they are done again, so end with a run through all participants."
+        )
+    result = StudyResult(
+        sites=replace(listing, scans=scans).site_counts(),
+        left_out=dict(listing.left_out),
+        other_contrasts=contrasts.with_a_model(listing.other_contrasts),
+    )
+    if fit_only:
+        return result
+    for name, (job, part) in settled.items():
+        finished = run_job(job, plans[name].scans, pool, result)
+        result.not_harmonized += [one.scan.row.path for one in finished if fallback_in(one.sidecar["Warnings"])]
+        notes = [*part.notes, *(_warn_of_protocols(finished) if request.fit.curves else [])]
+        parts[name] = replace(with_outcome(part, job, plans[name].scans, finished, result), notes=notes)
+    if request.is_whole:
+        from murd.study.page import write_study_page
+
+        publish(folder, parts, result, partial(write_study_page, left_out=listing.left_out))
+    elif result.failures:
+        warn(f"{len(result.failures)} of {len(scans)} scans failed. {next(iter(result.failures.values()))}")
+    return result
 
 
-def _voxel_checksum(scan: ListedScan) -> str:
-    images = [scan.image] if scan.mask is None else [scan.image, scan.mask]
-    return sha256(b"".join(read_scan(image).data.tobytes() for image in images))
+def _warn_of_protocols(finished: Sequence[Finished]) -> list[str]:
+    """One correction cannot suit both thin and thick slices."""
+    thick: dict[str, list[str]] = defaultdict(list)
+    thin: dict[str, list[str]] = defaultdict(list)
+    for one in finished:
+        if (is_thick := one.sidecar["Quality"].get("ThickSlices")) is not None:
+            (thick if is_thick else thin)[one.scan.row.site].append(one.scan.row.path.name)
+    notes = []
+    for site in sorted(thick.keys() & thin.keys()):
+        note = (
+            f"The site {site} mixes protocols, and one correction cannot suit both: thick slices in "
+            f"{some_of(thick[site])}, and thin ones in {some_of(thin[site])}. Give each protocol a site of its own."
+        )
+        warn(note)
+        notes.append(note)
+    return notes

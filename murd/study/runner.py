@@ -1,39 +1,36 @@
 """The same job on every scan of a study: many workers, no stop for a bad scan, and nothing done twice.
 
-A kind of study subclasses `Job`, and then calls `list_study`, `prepare_folder` and `run_study`.
+A kind of study subclasses `Job`, and then calls `list_study` and `run_study`. One with several jobs, or with work to
+do in the folder first, takes the steps of `run_study` itself.
 """
 
-import hashlib
+import json
 import os
-import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
-import numpy as np
 
 from murd._utils.checks import check_format
-from murd._utils.files import PathLike, read_json, real_path, remove_partial_files, write_json
+from murd._utils.checksums import sha256
+from murd._utils.files import PathLike, real_path, write_json
 from murd._utils.version import __version__
 from murd._utils.workers import Pool
 from murd.errors import MurdError, collect_warnings, first_line, warn
-from murd.imaging.formats import files_of
-from murd.imaging.write import on_same_grid, write_image
-from murd.study.derivative import check_derivative, describe_derivative
-from murd.study.listing import QC_PAGE, Listing, StudyScan
-from murd.tables.write import write_csv
+from murd.imaging.listing import some_of
+from murd.imaging.write import write_image
+from murd.study.folder import first_release
+from murd.study.folder.access import PageWriter, StudyFolder, open_folder
+from murd.study.folder.checksums import content_hash
+from murd.study.folder.names import FAILED_TABLE, THUMBNAILS, Outputs, Sidecar, own_sidecar
+from murd.study.folder.ownership import Claim
+from murd.study.folder.record import DIFFUSION, Entry, Part
+from murd.study.listing import Listing, StudyScan
 
 FORMAT_VERSION = 2  # since 2, a sidecar has the input's metadata, and holds only for the murd that wrote it
-DONE_TABLE = "harmonized.csv"
-FAILED_TABLE = "failures.csv"
-THUMBNAILS = "qc"
-STYLES = "styles"
-_ROUNDING = 1e-4  # of an image's maximum: what another CPU or thread count may change
-
-Sidecar = dict[str, Any]
 
 
 @dataclass
@@ -46,7 +43,11 @@ class StudyResult:
         failures: The cause, for each scan that failed.
         doubtful: The reasons to look at an output, for each scan that has any.
         sites: The number of scans of each site.
-        left_out: The reason, for each image of a BIDS dataset that was not chosen.
+        left_out: The reason, for each file or folder among the inputs that was passed over.
+        not_harmonized: The scans among `outputs` on which the network could not be used. `doubtful` says why.
+        leftovers: The outputs of earlier runs that are still in the folder, but belong to no scan of this study.
+        other_contrasts: The contrasts that the inputs also have, and that a bundled model could harmonize.
+        page: The path of the quality-control page, or None if this run did not write it.
     """
 
     outputs: dict[Path, Path] = field(default_factory=dict)
@@ -55,20 +56,10 @@ class StudyResult:
     doubtful: dict[Path, list[str]] = field(default_factory=dict)
     sites: dict[str, int] = field(default_factory=dict)
     left_out: dict[Path, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Outputs:
-    """The files that one scan gives."""
-
-    image: Path
-    sidecar: Path
-    thumbnail: Path
-    # Such as {"bval": path}. Each is checked like the image, and gets a column in the table of outputs.
-    others: dict[str, Path] = field(default_factory=dict)
-
-    def files(self) -> list[Path]:
-        return [self.image, self.sidecar, self.thumbnail, *self.others.values()]
+    not_harmonized: list[Path] = field(default_factory=list)
+    leftovers: list[Path] = field(default_factory=list)
+    other_contrasts: list[str] = field(default_factory=list)
+    page: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -95,15 +86,15 @@ class Job(ABC):
     def harmonize(self, scan: StudyScan, outputs: Outputs) -> tuple[nib.Nifti1Image, Sidecar]:
         """Write the thumbnail and `outputs.others`. Return the image, and sidecar entries, `Quality` among them."""
 
-    @abstractmethod
-    def write_page(self, path: Path, finished: Sequence[Finished], result: StudyResult) -> None:
-        """Write the quality-control page."""
+    def treatment(self, warnings: Sequence[str]) -> Sidecar:
+        """What the sidecar says was done to a scan that gave these warnings."""
+        return {"Description": "Harmonized by MURD"}
 
     def quality_flags(self, sidecars: Sequence[Sidecar]) -> list[list[str]]:
         """For each output, the reasons to look at it besides its warnings."""
         return [[] for _ in sidecars]
 
-    def table_cells(self, sidecar: Sidecar) -> dict[str, float]:
+    def table_cells(self, sidecar: Sidecar) -> dict[str, Any]:
         """An output's further cells in the table of outputs."""
         return {}
 
@@ -115,10 +106,13 @@ class Job(ABC):
         # With a BIDS suffix at its end, PyBIDS would list the thumbnail as an image of that contrast.
         thumbnail = f"{scan.name}_thumbnail.jpg" if scan.metadata else f"{scan.name}.jpg"
         return Outputs(
-            image=self.folder / f"{scan.name}.nii.gz",
-            sidecar=sidecar_path(self.folder, scan),
+            image=self.folder / f"{scan.name}{scan.ending}",
+            sidecar=self.folder / f"{scan.name}.json",
             thumbnail=self.folder / THUMBNAILS / thumbnail,
         )
+
+    def claim(self, scan: StudyScan) -> Claim:
+        return Claim(scan.key, scan.row.path, list(filter(None, self.inputs(scan).values())), self.outputs(scan))
 
     def __call__(self, scan: StudyScan) -> tuple[Sidecar, bool]:
         """The scan's sidecar, and whether an earlier run's output stood."""
@@ -126,21 +120,19 @@ class Job(ABC):
         key = self.settings(scan) | _checksums(self.inputs(scan))
         earlier = _matching_sidecar(outputs, key)
         if earlier and _is_current(earlier, outputs):
-            sidecar = _with_metadata(earlier, scan)
+            sidecar = _with_metadata(earlier | self.treatment(earlier["Warnings"]), scan)
             if sidecar != earlier:
                 write_json(outputs.sidecar, sidecar)
             return sidecar, True
         with collect_warnings() as notes:
             image, facts = self.harmonize(scan, outputs)
-        # Format 1 is migrated by doing the work again. An image that comes out the same keeps its file.
-        stands = earlier is not None and earlier["FormatVersion"] == 1 and _holds(outputs.image, image)
+        stands = first_release.output_stands(earlier, outputs, image)
         if not stands:
             write_image(image, outputs.image)
-        if scan.metadata:
-            (self.folder / THUMBNAILS / f"{scan.name}.jpg").unlink(missing_ok=True)  # its name in format 1
+        first_release.remove_thumbnail(self.folder, scan)
         own = {
             "FormatVersion": FORMAT_VERSION,
-            "Description": "Harmonized by MURD",
+            **self.treatment(notes),
             "SoftwareVersion": __version__,
             "Input": str(scan.row.path),
             **key,
@@ -153,36 +145,38 @@ class Job(ABC):
         return sidecar, stands
 
 
-def sidecar_path(folder: Path, scan: StudyScan) -> Path:
-    return folder / f"{scan.name}.json"
-
-
-def prepare_folder(job: Job, listing: Listing, *, model: str, other_inputs: Iterable[PathLike] = ()) -> None:
-    """Refuse outputs that would replace an input, then make the folder and describe any BIDS derivative in it."""
-    given = [path for scan in listing.scans for path in job.inputs(scan).values() if path]
-    given += map(real_path, other_inputs)
-    inputs = {os.path.realpath(file) for path in given if path.is_file() for file in files_of(path)}
-    planned = [path for scan in listing.scans for path in job.outputs(scan).files()]
-    for path in (*planned, *(job.folder / name for name in (QC_PAGE, DONE_TABLE, FAILED_TABLE))):
-        if os.path.realpath(path) in inputs:
-            raise MurdError(f"The output {path} would overwrite an input. Choose another folder.")
-    for place in listing.datasets:
-        check_derivative(job.folder / place)
-    try:
-        job.folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise MurdError(f"Cannot write to {job.folder}: {first_line(error)}.") from error
-    for place, root in listing.datasets.items():
-        describe_derivative(job.folder / place, root, model, [QC_PAGE, DONE_TABLE, FAILED_TABLE, THUMBNAILS, STYLES])
-
-
-def run_study(job: Job, listing: Listing, pool: Pool) -> StudyResult:
-    """Run the job on each scan that needs it, and write the tables and the page. `pool` has been entered."""
-    started = time.time()
+def run_study(
+    job: Job,
+    listing: Listing,
+    pool: Pool,
+    *,
+    model: str,
+    other_inputs: Iterable[PathLike],
+    unknown_to_bids: Sequence[str],
+    write_page: Callable[[Path, Sequence[Finished], StudyResult], None],
+) -> StudyResult:
+    """Run a diffusion job on each scan that needs it, and write the tables and the page. `pool` has been entered."""
+    settings = job.settings(listing.scans[0])
+    part = Part(model=model, plan=plan_checksum([settings["Model"], settings["Options"]]))
+    claims = list(map(job.claim, listing.scans))
     result = StudyResult(sites=listing.site_counts(), left_out=dict(listing.left_out))
-    outcomes = dict(pool.attempt(job, [(scan,) for scan in listing.scans], "Harmonizing"))
+    with open_folder(job.folder, listing, claims, {DIFFUSION: part.plan}, map(real_path, other_inputs)) as folder:
+        folder.begin({DIFFUSION: part}, unknown_to_bids=unknown_to_bids)
+        finished = run_job(job, listing.scans, pool, result)
+        parts = {DIFFUSION: with_outcome(part, job, listing.scans, finished, result)}
+        publish(folder, parts, result, lambda path, *_: write_page(path, finished, result))
+    return result
+
+
+def plan_checksum(settings: object) -> str:
+    return sha256(json.dumps(settings, sort_keys=True).encode())[:16]
+
+
+def run_job(job: Job, scans: Sequence[StudyScan], pool: Pool, result: StudyResult) -> list[Finished]:
+    """Do each scan that needs it, and add to `result` what became of it."""
+    outcomes = dict(pool.attempt(job, [(scan,) for scan in scans], "Harmonizing"))
     done = []
-    for index, scan in enumerate(listing.scans):
+    for index, scan in enumerate(scans):
         if error := outcomes[index].error:
             result.failures[scan.row.path] = _cause(error, job.outputs(scan))
             continue
@@ -197,26 +191,45 @@ def run_study(job: Job, listing: Listing, pool: Pool) -> StudyResult:
         result.outputs[scan.row.path] = finished[-1].outputs.image
         if flags:
             result.doubtful[scan.row.path] = flags
-    _write_tables(job, finished, result)
-    job.write_page(job.folder / QC_PAGE, finished, result)
-    remove_partial_files(job.folder, before=started)
-    if result.failures:
-        failed = job.folder / FAILED_TABLE
-        warn(f"{len(result.failures)} of {len(listing.scans)} scans failed. {failed} lists the causes.")
-    return result
+    return finished
 
 
-def content_hash(path: Path) -> str:
-    """The SHA-256 of a scan's file, or of its files one after another."""
-    digest = hashlib.sha256()
-    try:
-        for file in files_of(path):
-            with file.open("rb") as stream:
-                while block := stream.read(2**20):
-                    digest.update(block)
-    except OSError as error:
-        raise MurdError(f"Cannot read {error.filename or path}: {first_line(error)}.") from error
-    return digest.hexdigest()
+def with_outcome(
+    part: Part, job: Job, scans: Sequence[StudyScan], finished: Sequence[Finished], result: StudyResult
+) -> Part:
+    failures = {str(path): result.failures[path] for scan in scans if (path := scan.row.path) in result.failures}
+    return replace(part, entries=[_entry(job, one) for one in finished], failures=failures)
+
+
+def publish(folder: StudyFolder, parts: dict[str, Part], result: StudyResult, write_page: PageWriter) -> None:
+    """End a run that went through every scan."""
+    result.leftovers = folder.publish(parts, write_page)
+    result.page = folder.path / folder.page
+    if result.leftovers:
+        names = some_of([path.relative_to(folder.path) for path in result.leftovers])
+        warn(
+            f"{folder.path} holds outputs that this run did not make, and that may have another target: {names}. "
+            "Delete them if their scans have left the study."
+        )
+    if failed := len(result.failures):
+        warn(f"{failed} of {failed + len(result.outputs)} scans failed. {folder.path / FAILED_TABLE} lists the causes.")
+
+
+def _entry(job: Job, one: Finished) -> Entry:
+    row = one.scan.row
+    files = {"path": one.outputs.image, **one.outputs.others}
+    return Entry(
+        name=one.scan.key,
+        inputs={column: str(path) for column, path in row.files.items()},
+        outputs={column: path.relative_to(job.folder).as_posix() for column, path in files.items()},
+        thumbnail=one.outputs.thumbnail.relative_to(job.folder).as_posix(),
+        site=row.site,
+        subject=row.subject,
+        session=row.session,
+        covariates=row.covariates,
+        flags=one.flags,
+        cells=job.table_cells(one.sidecar),
+    )
 
 
 def _checksums(files: dict[str, Path | None]) -> Sidecar:
@@ -229,14 +242,10 @@ def _output_checksums(outputs: Outputs) -> Sidecar:
 
 def _matching_sidecar(outputs: Outputs, key: Sidecar) -> Sidecar | None:
     """An earlier run's sidecar, if that had the same inputs and settings, and its outputs are intact."""
-    try:
-        sidecar = read_json(outputs.sidecar)
-    except MurdError:
+    sidecar = own_sidecar(outputs.sidecar)
+    if sidecar is None or sidecar["FormatVersion"] < 1:
         return None
-    version = sidecar.get("FormatVersion")
-    if not isinstance(version, int) or version < 1:
-        return None
-    check_format(outputs.sidecar, {"format_version": version}, FORMAT_VERSION)
+    check_format(outputs.sidecar, {"format_version": sidecar["FormatVersion"]}, FORMAT_VERSION)
     try:
         matches = key.items() <= sidecar.items() and _output_checksums(outputs).items() <= sidecar.items()
     except MurdError:  # an output is missing
@@ -247,15 +256,6 @@ def _matching_sidecar(outputs: Outputs, key: Sidecar) -> Sidecar | None:
 def _is_current(sidecar: Sidecar, outputs: Outputs) -> bool:
     same_murd = sidecar["FormatVersion"] == FORMAT_VERSION and sidecar.get("SoftwareVersion") == __version__
     return same_murd and {"Quality", "Warnings"} <= set(sidecar) and outputs.thumbnail.exists()
-
-
-def _holds(file: Path, image: nib.Nifti1Image) -> bool:
-    old = nib.Nifti1Image.from_filename(file)
-    same_spaces = all(old.header[code] == image.header[code] for code in ("qform_code", "sform_code"))
-    if not same_spaces or not on_same_grid(old.header, image.header):
-        return False
-    voxels = np.asarray(image.dataobj)
-    return np.allclose(np.asarray(old.dataobj), voxels, rtol=0, atol=_ROUNDING * voxels.max())
 
 
 def _with_metadata(sidecar: Sidecar, scan: StudyScan) -> Sidecar:
@@ -271,30 +271,3 @@ def _cause(error: BaseException, outputs: Outputs) -> str:
     if os.path.exists(outputs.image):
         cause += " An earlier run's output remains, and is out of date."
     return cause
-
-
-def _write_tables(job: Job, finished: Sequence[Finished], result: StudyResult) -> None:
-    folder = job.folder
-    covariates = {name for one in finished for name in one.scan.row.covariates}
-
-    def unused(name: str) -> str:
-        """A covariate keeps its name, and murd's own column gives way."""
-        return unused(f"murd_{name}") if name in covariates else name
-
-    table = []
-    for one in finished:
-        row = one.scan.row
-        files = {"path": one.outputs.image, **one.outputs.others}
-        cells = {column: path.relative_to(folder).as_posix() for column, path in files.items()}
-        cells |= {"site": row.site, "subject": row.subject, "session": row.session}
-        for name, text in row.covariates.items():
-            # Only BIDS tables can have these. Their column `site` is the site, unless --site names another.
-            if name not in cells:
-                cells[name] = text
-            elif text != cells[name]:
-                cells[f"given_{name}"] = text
-        own = {"input": str(row.path), "doubts": " ".join(one.flags), **job.table_cells(one.sidecar)}
-        table.append(cells | {unused(name): value for name, value in own.items()})
-    write_csv(folder / DONE_TABLE, table, ["path", "site"])
-    failed = [{"input": str(path), "cause": cause} for path, cause in result.failures.items()]
-    write_csv(folder / FAILED_TABLE, failed, ["input", "cause"])

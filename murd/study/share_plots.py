@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from murd.tables.covariates import find_coding, is_missing
 from murd.tables.numbers import likeliest_mark, read_number
+from murd.tables.spellings import spelled_alike
 
 TISSUE_NAMES = {"csf": "Fluid", "gm": "Grey matter", "wm": "White matter"}
 _STAGES = {"Before": "#c2410c", "After": "#1d4ed8"}
@@ -61,13 +62,13 @@ def plot_by_label(shares: np.ndarray, labels: Sequence[str]) -> Figure:
 
 def plot_covariate(shares: np.ndarray, sites: Sequence[str], name: str, cells: Sequence[str]) -> Figure | None:
     """Against a number, or by group. Scans that lack the covariate are left out, and None is for when all do."""
+    cells = spelled_alike(cells)
     rows = [row for row, text in enumerate(cells) if not is_missing(text)]
     texts = [cells[row] for row in rows]
     if not rows:
         return None
     if len(set(texts)) <= 2 or find_coding({name: texts})[name] is not None:  # two numbers are codes for groups
-        spelled = {text.casefold(): text for text in texts}
-        return plot_by_label(shares[rows], [spelled[text.casefold()] for text in texts])
+        return plot_by_label(shares[rows], texts)
     mark = likeliest_mark(texts)
     return _plot_against(shares, sites, name, np.array([read_number(text, mark) for text in cells], float), rows)
 

@@ -1,13 +1,13 @@
 """A study's fit of its site effects. It is saved and then stays, so that later scans are treated as the first were.
 
-Each model, target and choice of covariates has a fit of its own, so a run with other options loses nothing.
+Each contrast, model, target and choice of covariates has a fit of its own, so a run with other options loses nothing.
 """
 
 import itertools
 import json
 import math
 from collections import Counter, defaultdict
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,16 +16,17 @@ import numpy as np
 from murd._utils.checksums import sha256
 from murd._utils.files import file_safe
 from murd._utils.workers import Pool
-from murd.errors import UnusableScan, collect_warnings, warn
+from murd.errors import MurdError, UnusableScan, collect_warnings, warn
 from murd.imaging.listing import some_of
 from murd.inference.pipeline import Pipeline
+from murd.sites import changes
+from murd.sites.changes import FittedScan, Scans
 from murd.sites.design import cell
 from murd.sites.effects import FitOptions, SiteFit, add_sites, fit_sites, rows_to_fit
-from murd.sites.fit_file import SavedFit
-from murd.study.history import follow_sites
-from murd.study.job import correction_record
+from murd.sites.fit_file import SavedFit, saved_fits
+from murd.study.folder.names import STYLES
+from murd.study.folder.unrecorded import checksums_from_sidecars, scans_from_sidecars
 from murd.study.listing import StudyScan
-from murd.study.runner import STYLES
 from murd.style import Style
 from murd.tables.scans import ScanRecord
 
@@ -38,88 +39,189 @@ _OUTGROWN = 3
 
 
 @dataclass(frozen=True)
-class FitPlan:
-    """What is saved, and what is still to be fitted. Get one from `plan_fit`."""
+class FitInUse:
+    fit: SiteFit
+    path: Path
+    caveat: str = ""  # how it differs from a fit of the scans as they are now
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The fit that one contrast of a study needs."""
 
     pipeline: Pipeline
     options: FitOptions
+    contrast: str
     scans: Sequence[StudyScan]
     table: Path  # for messages
-    path: Path  # of the fit
-    saved: SavedFit | None
+    folder: Path
 
-    def rows(self) -> list[ScanRecord]:
+    def find(self) -> tuple[Path, SavedFit | None]:
+        """The saved fit that suits, or else a free name."""
+        checksum = self.pipeline.stored.digest()
+        for path in saved_fits(self.folder / STYLES):
+            saved = SavedFit.load(path)
+            is_ours = saved.model_checksum == checksum and saved.contrast in (None, self.contrast)
+            if is_ours and _are_alike(saved.fit.options, self.options):
+                return path, saved
+        names = (self.folder / STYLES / f"fit-{number}.json" for number in itertools.count(1))
+        return next(path for path in names if not path.exists()), None
+
+    def check_covariates(self) -> None:
+        """Refuse a mistake in the table before a first fit reads any scan."""
+        with collect_warnings():  # the fit gives them
+            rows_to_fit(self._rows(), self.options, table=self.table)
+
+    def complete(self, checksums: Mapping[str, str], pool: Pool) -> FitInUse | None:
+        """Fit the sites that have no correction that holds, and save the fit. None if no scan could be measured."""
+        path, saved = self.find()
+        now = self._as_they_are(checksums)
+        if saved is not None:
+            wider = self._extended(self._knowing_its_scans(saved, now), now, pool)
+        elif fit := self._first_fit(pool):
+            used = {name: now[name] for name in self._fitted_on()}
+            wider = SavedFit(fit, self.pipeline.stored.digest(), self.contrast, used, used)
+        else:
+            warn_of_sites_without_style(self._sites(), ())
+            return None
+        if saved is None or wider.fit is not saved.fit or replace(wider, fit=saved.fit) != saved:
+            wider.save(path)
+        self._save_styles(wider.fit, path)
+        return self._in_use(wider, path, now)
+
+    def as_saved(self, checksums: Mapping[str, str]) -> FitInUse:
+        """The fit for a run through some of the study's scans, which must leave it as it is."""
+        path, saved = self.find()
+        self.check_saved(saved)
+        assert saved is not None
+        now = self._as_they_are(checksums)
+        spellings = {changes.composed(site): site for site in self._sites()}
+        sites = {spellings.get(changes.composed(site), site): one for site, one in saved.fit.sites.items()}
+        saved = self._knowing_its_scans(saved, now)
+        scans, first = ({name: then[name] for name in then.keys() & now} for then in (saved.scans, saved.first_scans))
+        return self._in_use(
+            replace(saved, fit=replace(saved.fit, sites=sites), scans=scans, first_scans=first), path, now
+        )
+
+    def check_saved(self, saved: SavedFit | None) -> None:
+        """Refuse a run through some of the scans, unless the fit has their sites."""
+        advice = "First run the same command with --fit-only, and without --participant-label."
+        if saved is None:
+            raise MurdError(f"{self.folder} has no fit for this model, target and options. {advice}")
+        tried = set(map(changes.composed, {*saved.fit.sites, *(scan.site for scan in saved.scans.values())}))
+        new = [row.site for row in self._rows() if changes.composed(row.site) not in tried]
+        if new and self.options.curves:
+            raise MurdError(f"The fit in {self.folder} lacks the site {some_of(sorted(set(new)))}. {advice}")
+
+    def _sites(self) -> list[str]:
+        return list(dict.fromkeys(scan.row.site for scan in self.scans))
+
+    def _rows(self) -> list[ScanRecord]:
         rows = [scan.row for scan in self.scans if not scan.atypical]
         return rows if self.options.curves else enough_for_a_mean(rows)
 
-    def complete(self, pool: Pool) -> SiteFit | None:
-        """Fit the sites that are new, and save the fit. None if no scan could be measured."""
-        if self.saved is None:
-            fit = self._first_fit(pool)
-        elif self.options.curves:
-            fit = add_sites(self.pipeline, self.saved.fit, self.rows(), pool, table=self.table)
-        else:  # only its target is used
-            fit = self.saved.fit
-        if fit is not None:
-            self._save(fit)
-        if self.options.curves:
-            self._warn_of_weak_sites(fit)
-        return fit
+    def _fitted_on(self) -> list[str]:
+        return [scan.key for scan in self.scans if not scan.atypical and self.options.is_fitted_on(scan.row)]
+
+    def _as_they_are(self, checksums: Mapping[str, str]) -> dict[str, FittedScan]:
+        columns = sorted(self.options.columns())
+
+        def covariates(row: ScanRecord) -> str:
+            return sha256(json.dumps([cell(row, name).casefold() for name in columns]).encode())[:8] if columns else ""
+
+        return {
+            scan.key: FittedScan(scan.row.site, checksums[scan.key], covariates(scan.row), scan.row.subject)
+            for scan in self.scans
+        }
 
     def _first_fit(self, pool: Pool) -> SiteFit | None:
-        # The styles of a fit that was deleted, so as to fit again, are still there.
-        others = [path for path in self.path.parent.glob("*") if path.is_dir() and path != self.path.with_suffix("")]
-        if others and self.options.curves:
-            warn(
-                f"The sites in {self.path.parents[1]} were fitted with another model, target or other options, so they "
-                "are fitted anew and every scan is done again. The earlier fit stays, for the earlier command."
-            )
         try:
-            return fit_sites(self.pipeline, self.rows(), pool, self.options, table=self.table)
+            return fit_sites(self.pipeline, self._rows(), pool, self.options, table=self.table)
         except UnusableScan:
             if self.options.target is None:
                 raise
             return None
 
-    def _save(self, fit: SiteFit) -> None:
-        known = self.saved.fit.sites if self.saved else {}
-        checksums = dict(self.saved.covariate_checksums) if self.saved else {}
-        checksums |= self._checksums([scan for scan in self.scans if scan.row.site in fit.sites.keys() - known.keys()])
-        SavedFit(fit, self.pipeline.stored.digest(), checksums).save(self.path)
-        # Plain styles too, for `--to` and `--source`.
-        copies = self.path.with_suffix("")
+    def _knowing_its_scans(self, saved: SavedFit, now: Scans) -> SavedFit:
+        """A fit of format 1 did not keep its scans. It takes those that were done with it, or else the present ones."""
+        if saved.contrast is not None:
+            return saved
+        if self.options.curves:
+            then = scans_from_sidecars(self.folder, saved.fit.sites)
+        else:
+            done = checksums_from_sidecars(self.folder)
+            then = {name: replace(now[name], checksum=done[name]) for name in done.keys() & now}
+        unused = now.keys() - set(self._fitted_on())
+        scans = {
+            name: replace(scan, covariates=saved.covariate_checksums.get(name))
+            for name, scan in (then or now).items()
+            if name not in unused and (then or not self.options.curves or scan.site in saved.fit.sites)
+        }
+        return SavedFit(saved.fit, saved.model_checksum, self.contrast, scans, scans)
+
+    def _extended(self, saved: SavedFit, now: Scans, pool: Pool) -> SavedFit:
+        """The fit under the present names of its scans and sites, and with the sites that it lacks."""
+        then, first = (changes.under_present_names(scans, now) for scans in (saved.scans, saved.first_scans))
+        followed = changes.follow_sites(then, now, saved.fit.sites, keep_replaced=not self.options.curves)
+        then, first = (changes.with_sites_renamed(scans, followed) for scans in (then, first))
+        if not self.options.curves:  # only its target is used
+            return replace(saved, scans=first, first_scans=first)
+        sites = {site: saved.fit.sites[old] for site, old in followed.items()}
+        is_same = sites.keys() == saved.fit.sites.keys() and all(site == old for site, old in followed.items())
+        fit = saved.fit if is_same else replace(saved.fit, sites=sites)
+        if again := [site for site in self._sites() if site in saved.fit.sites and site not in sites]:
+            warn(
+                f"Scans of {some_of(again)} were replaced, or have moved between sites. These sites are fitted "
+                "again, and all their scans are redone."
+            )
+        fit = add_sites(self.pipeline, fit, self._rows(), pool, table=self.table)
+        scans = {name: scan for name, scan in then.items() if scan.site in sites}
+        scans |= {name: now[name] for name in self._fitted_on() if now[name].site not in sites}
+        return replace(saved, fit=fit, scans=scans, first_scans=first)
+
+    def _save_styles(self, fit: SiteFit, path: Path) -> None:
+        """Plain styles too, for `--to`."""
+        copies = path.with_suffix("")
         styles = {copies / f"{file_safe(site)}.json": found.style for site, found in fit.sites.items()}
         for stale in set(copies.glob("*.json")) - set(styles):
             stale.unlink()
         if fit.options.target is None:
-            styles[self.path.with_name(self.path.name.replace("fit", "middle"))] = fit.target
-        for path, style in styles.items():
-            style.save(path)
+            styles[path.with_name(path.name.replace("fit", "middle"))] = fit.target
+        for file, style in styles.items():
+            style.save(file)
 
-    def _checksums(self, scans: Sequence[StudyScan]) -> dict[str, str]:
-        columns = sorted(self.options.columns())
-        texts = {scan.name.as_posix(): [cell(scan.row, name).casefold() for name in columns] for scan in scans}
-        return {name: sha256(json.dumps(cells).encode())[:8] for name, cells in texts.items() if cells}
+    def _in_use(self, saved: SavedFit, path: Path, now: Scans) -> FitInUse:
+        """The fit, after the warnings that it deserves."""
+        fit = saved.fit
+        found = changes.describe_changes([saved.scans, saved.first_scans], now, self._fitted_on())
+        if self.options.curves:
+            self._warn_of_weak_sites(fit)
+            found = " ".join([found, *self._shortcomings(fit)]) if found else ""
+        if not found:
+            return FitInUse(fit, path)
+        caveat = (
+            f"{found} The saved fit stays, so the outputs differ from those of a fresh run. To fit again, and redo "
+            f"every scan, delete {path}."
+        )
+        warn(caveat)
+        return FitInUse(fit, path, caveat)
 
-    def _warn_of_weak_sites(self, fit: SiteFit | None) -> None:
-        sites = {} if fit is None else fit.sites
-        present = list(dict.fromkeys(scan.row.site for scan in self.scans))
-        warn_of_sites_without_style(present, sites)
-        if small := [site for site in present if site in sites and sites[site].scans < FEWEST_SCANS]:
+    def _warn_of_weak_sites(self, fit: SiteFit) -> None:
+        warn_of_sites_without_style(self._sites(), fit.sites)
+        if small := [site for site in self._sites() if site in fit.sites and fit.sites[site].scans < FEWEST_SCANS]:
             warn(
                 f"These sites have only one or two scans to fit on: {some_of(small)}. Their scanners can hardly be "
                 "told from their people, so some of the scanner's look stays, and some of the people's is removed."
             )
-        if self.saved is None:
-            return
-        again = f"The saved fit is used as it is. To fit again, and redo every scan, delete {self.path}."
-        then = self.saved.covariate_checksums
-        if changed := [name for name, now in self._checksums(self.scans).items() if then.get(name, now) != now]:
-            warn(f"The covariates of {some_of(changed)} have changed since the fit. {again}")
-        sizes = Counter(row.site for row in self.rows() if self.options.is_fitted_on(row))
-        fitted = {site: correction.scans for site, correction in self.saved.fit.sites.items()}
+
+    def _shortcomings(self, fit: SiteFit) -> Iterable[str]:
+        """What a fit of the present scans would do better."""
+        sizes = Counter(row.site for row in self._rows() if self.options.is_fitted_on(row))
+        fitted = {site: correction.scans for site, correction in fit.sites.items()}
         if grown := [site for site, n in fitted.items() if n < _WELL_FITTED and sizes[site] > _OUTGROWN * n]:
-            warn(f"These sites have far more scans than they were fitted on: {some_of(grown)}. {again}")
+            yield f"These sites have far more scans than they were fitted on: {some_of(grown)}."
+        if fit.quantiles is None:
+            yield "The fit began with too few scans for tone curves, so no site has one, and more of their look stays."
 
 
 def warn_of_sites_without_style(sites: Iterable[str], with_style: Container[str]) -> None:
@@ -135,51 +237,17 @@ def enough_for_a_mean(rows: Sequence[ScanRecord]) -> list[ScanRecord]:
     return [row for own in by_site.values() for row in own[:: math.ceil(len(own) / _MOST_FOR_A_MEAN)]]
 
 
-def plan_fit(pipeline: Pipeline, options: FitOptions, scans: Sequence[StudyScan], table: Path, folder: Path) -> FitPlan:
-    """Find the folder's fit for these options, and check the covariates of the sites that it lacks. Nothing is written.
-
-    Raises:
-        MurdError: If a saved fit is damaged, or a covariate is missing, mistyped or confounded with site.
-    """
-    path, saved = _find(pipeline, options, folder)
-    if saved is not None and options.curves:
-        saved = replace(saved, fit=_followed(saved.fit, scans, folder))
-    plan = FitPlan(pipeline, options, scans, table, path, saved)
-    if new := [row for row in plan.rows() if saved is None or row.site not in saved.fit.sites]:
-        with collect_warnings():  # the fit gives them
-            rows_to_fit(new, options, table=table, known=saved.fit.covariates if saved else None)
-    return plan
-
-
-def _find(pipeline: Pipeline, options: FitOptions, folder: Path) -> tuple[Path, SavedFit | None]:
-    """The fit that suits, or else a free name."""
-    checksum = pipeline.stored.digest()
-    for path in sorted((folder / STYLES).glob("fit-*.json")):
-        saved = SavedFit.load(path)
-        if saved.model_checksum == checksum and _are_alike(saved.fit.options, options):
-            return path, saved
-    names = (folder / STYLES / f"fit-{number}.json" for number in itertools.count(1))
-    return next(path for path in names if not path.exists()), None
+def plain_options(options: FitOptions) -> FitOptions:
+    """Without the target, and the same however they were spelled."""
+    fit_on = options.fit_on and "=".join(part.strip() for part in options.fit_on.casefold().split("=", 1))
+    return replace(options, target=None, keep=tuple(sorted(options.keep)), fit_on=fit_on)
 
 
 def _are_alike(a: FitOptions, b: FitOptions) -> bool:
-    def plain(options: FitOptions) -> FitOptions:
-        fit_on = options.fit_on and "=".join(part.strip() for part in options.fit_on.casefold().split("=", 1))
-        return replace(options, target=None, keep=tuple(sorted(options.keep)), fit_on=fit_on)
-
-    return plain(a) == plain(b) and _is_same_look(a.target, b.target)
+    return plain_options(a) == plain_options(b) and is_same_look(a.target, b.target)
 
 
-def _is_same_look(a: Style | None, b: Style | None) -> bool:
+def is_same_look(a: Style | None, b: Style | None) -> bool:
     if a is None or b is None:
         return a is b
     return len(a.vector) == len(b.vector) and np.allclose(a.vector, b.vector, rtol=0, atol=_SAME_STYLE)
-
-
-def _followed(fit: SiteFit, scans: Sequence[StudyScan], folder: Path) -> SiteFit:
-    """The fit under the sites' present names. A site that has no scan in this run keeps its place."""
-    present = {scan.row.site: scan.row.site for scan in scans}
-    records = {site: correction_record(correction) for site, correction in fit.sites.items()}
-    found = follow_sites(folder, scans, records, present)
-    absent = {site: site for site in fit.sites if site not in present and site not in found.values()}
-    return replace(fit, sites={site: fit.sites[earlier] for site, earlier in (absent | found).items()})

@@ -154,9 +154,11 @@ def test_a_style_is_of_plain_scans_and_follows_them_to_a_new_name_but_not_throug
     enhanced = "sub-1/anat/sub-1_ce-gad_T1w.nii"
     root = dataset(tmp_path, {SCANS[0]: 0, SCANS[1]: 1, enhanced: 2, "T1w.json": PRISMA})
 
-    def styles_after(files):
-        with pytest.warns(MurdWarning, match="only one or two scans"):
+    def styles_after(files, *further_warnings):
+        with pytest.warns(MurdWarning) as said:
             result = study(model, dataset(root, files), source="site")
+        expected = ["only one or two scans", *further_warnings]
+        assert len(said) == len(expected) and all(any(words in str(w.message) for w in said) for words in expected)
         assert "contrast agent" in result.doubtful[root / enhanced][0]
         return [sidecar_of(result.outputs[root / scan])["SourceStyle"]["Label"] for scan in SCANS[:2]], result
 
@@ -164,7 +166,9 @@ def test_a_style_is_of_plain_scans_and_follows_them_to_a_new_name_but_not_throug
     labels, result = styles_after({"T1w.json": PRISMA | {"InstitutionName": "Oslo"}})
     assert labels == ["Siemens Prisma, from 2 scans"] * 2 and len(result.reused) == 3
     assert sidecar_of(result.outputs[root / enhanced])["InstitutionName"] == "Oslo"
-    labels, result = styles_after({"participants.tsv": "participant_id\tsite\nsub-2\tRome\n"})
+    labels, result = styles_after(
+        {"participants.tsv": "participant_id\tsite\nsub-2\tRome\n"}, "are fitted again", "The site of sub-2"
+    )
     assert labels == ["Oslo Siemens Prisma, from 1 scans", "Rome, from 1 scans"] and not result.reused
 
 

@@ -81,7 +81,8 @@ def test_fitting_on_the_controls_keeps_the_disease_too(run, tmp_path):
 
 def test_later_scans_get_their_sites_correction_and_a_new_site_moves_no_other(model, folder):
     write_study(folder, [*PEOPLE, "b,control", "c,patient", "c,patient", "c,patient"])
-    result = study(model, folder, keep="Group")
+    with pytest.warns(MurdWarning, match="made without 10_murd, 11_murd, 8_murd, 9_murd.*differ from those of a fresh"):
+        result = study(model, folder, keep="Group")
     assert result.reused == [folder / f"{number}.nii" for number in range(8)]
     assert sidecar(folder, 8)["SourceStyle"] == sidecar(folder, 4)["SourceStyle"]
     assert grey(folder, 9) == pytest.approx(grey(folder, 3), abs=0.015), "a site of patients alone stays one"
@@ -99,7 +100,7 @@ def test_the_fit_alone_gives_the_same_image_in_another_folder_and_needs_no_covar
 def test_other_options_get_a_fit_of_their_own(model, folder):
     first = (folder / "out/styles/fit-1.json").read_bytes()
     (folder / "scans.csv").write_text("path,site\n0.nii,a\n1.nii,a\n2.nii,a")
-    with pytest.warns(MurdWarning, match="fitted anew"):
+    with pytest.warns(MurdWarning, match="did not make.*3_murd"), pytest.warns(MurdWarning, match="fitted anew"):
         assert not study(model, folder, source="site").reused
     assert (folder / "out/styles/fit-1.json").read_bytes() == first and (folder / "out/styles/fit-2.json").exists()
 
@@ -107,7 +108,8 @@ def test_other_options_get_a_fit_of_their_own(model, folder):
 def test_deleting_the_fit_fits_again_without_a_warning_of_other_options(model, folder):
     (folder / "out/styles/fit-1.json").unlink()
     (folder / "scans.csv").write_text("path,site\n0.nii,a\n1.nii,a\n2.nii,a")
-    study(model, folder, source="site")
+    with pytest.warns(MurdWarning, match="did not make.*3_murd"):
+        study(model, folder, source="site")
     assert list(SavedFit.load(folder / "out/styles/fit-1.json").fit.sites) == ["a"]
 
 
@@ -152,8 +154,10 @@ def test_a_new_site_without_the_scans_to_fit_on_is_named(model, folder):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda fit: fit.update(format_version=2), "Upgrade"),
+        (lambda fit: fit.update(format_version=3), "Upgrade"),
         (lambda fit: fit.pop("styles"), "damaged"),
+        (lambda fit: fit.pop("format_version"), "damaged"),
+        (lambda fit: fit["scans"]["0_murd"].update(site=3), "damaged"),
         (lambda fit: fit["options"].update(fit_on=5), "damaged"),
         (lambda fit: fit["sites"]["a"]["style"]["vector"].pop(), "damaged"),
         (lambda fit: fit["sites"]["a"]["curve"]["levels"].reverse(), "damaged"),

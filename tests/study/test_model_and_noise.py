@@ -45,6 +45,7 @@ def test_a_folder_stays_on_its_version_until_another_is_named(model, scans, tmp_
     with pytest.warns(murd.MurdWarning, match="began with lab@1, and stays on it.*lab@2"):
         assert study("lab") == (1, True)
     (scans / "a.nii").rename(scans / "later.nii")
+    (tmp_path / "out/a_murd.nii.gz").unlink()
     with pytest.warns(murd.MurdWarning, match="stays on it"):
         assert study(murd.load("lab")) == (1, False)
     assert study("lab@2") == (2, False)

@@ -69,7 +69,10 @@ def test_a_bad_scan_is_listed_and_the_rest_arrive(run, folder, tmp_path):
     (folder / "a/cut.nii").write_bytes((folder / "a/t1.nii").read_bytes()[:9000])
     put(folder / "a/t2.nii", phantoms.t2_brain())
     status, output, error = run("study", folder, tmp_path / "out", "--to", SITE, "--workers", "1")
-    assert status == 1 and "4 harmonized, 0 already done, 1 failed" in output and "cut.nii is truncated" in error
+    assert status == 1 and "3 harmonized, 0 already done, 1 only corrected, 1 failed" in output
+    assert "cut.nii is truncated" in error
+    sidecar = json.loads((tmp_path / "out/a/t2_murd.json").read_text())
+    assert sidecar["Description"].startswith("Not harmonized: only its bias field") and not sidecar["Harmonized"]
     (failure,) = csv.DictReader((tmp_path / "out/failures.csv").read_text().splitlines())
     assert failure["input"].endswith("cut.nii") and "truncated" in failure["cause"]
     page = (tmp_path / "out/qc.html").read_text()
@@ -112,7 +115,8 @@ def test_a_sites_style_as_source_keeps_differences_within_the_site_and_stays_whe
         gaps[source] = np.ptp([phantoms.grey_to_white(nib.load(path), phantoms.tissue_labels()) for path in outputs])
     assert gaps["scan"] < 0.04 < 0.07 < gaps["site"]
     put(tmp_path / "in/new.nii", phantoms.brain(3))
-    assert len(study(model, tmp_path / "in", tmp_path / "site", source="site").reused) == 2
+    with pytest.warns(murd.MurdWarning, match="made without new_murd"):
+        assert len(study(model, tmp_path / "in", tmp_path / "site", source="site").reused) == 2
 
 
 def test_mistakes_stop_the_study_before_any_work(model, folder):

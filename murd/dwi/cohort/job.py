@@ -17,8 +17,9 @@ from murd.dwi.pipeline import Choices, Pipeline
 from murd.dwi.result import Result, table_files
 from murd.imaging.formats import image_stem
 from murd.imaging.write import write_image
+from murd.study.folder.names import Outputs, Sidecar
 from murd.study.listing import StudyScan
-from murd.study.runner import Finished, Job, Outputs, Sidecar, StudyResult
+from murd.study.runner import Finished, Job, StudyResult
 
 _BIDS_SUFFIXES = {"FA": "FA", "MD": "ADC"}  # BIDS has no MD, and a tensor's ADC is the same
 _RIM_SHARE = 0.2  # of the mask's volume; a scalp is larger

@@ -8,9 +8,8 @@ from murd._utils.workers import Pool
 from murd.dwi.cohort.job import DiffusionJob
 from murd.dwi.pipeline import Choices, Pipeline
 from murd.errors import MurdError, warn
-from murd.study.derivative import describe_derivative
 from murd.study.listing import Listing, Selection, list_study
-from murd.study.runner import StudyResult, prepare_folder, run_study
+from murd.study.runner import StudyResult, run_study
 
 # BIDS 1.11 allows `desc-` in the name of a derived scan, but not in those of its gradient files.
 _UNKNOWN_TO_BIDS = ("*murd*_dwi.bval", "*murd*_dwi.bvec")
@@ -38,11 +37,16 @@ def harmonize_cohort(
     listing = _with_known_sites(list_study(scans, out, selection), pipeline, scans, site if names_a_site else None)
     job = DiffusionJob(folder=out, pipeline=pipeline, choices=choices, checksum=pipeline.checksum())
     model = f"{pipeline.name} to {pipeline.target}"
-    prepare_folder(job, listing, model=model, other_inputs=[scans])
-    for place, root in listing.datasets.items():
-        describe_derivative(out / place, root, model, _UNKNOWN_TO_BIDS)
     with pool:
-        return run_study(job, listing, pool)
+        return run_study(
+            job,
+            listing,
+            pool,
+            model=model,
+            other_inputs=[scans],
+            unknown_to_bids=_UNKNOWN_TO_BIDS,
+            write_page=job.write_page,
+        )
 
 
 def _with_known_sites(listing: Listing, pipeline: Pipeline, scans: PathLike, site: str | None) -> Listing:

@@ -23,7 +23,7 @@ from murd.networks.backend import keras, tf
 from murd.networks.base import Tensor
 from murd.networks.devices import training_scope
 from murd.networks.weights import named_variables, set_weights
-from murd.study.runner import content_hash
+from murd.study.folder.checksums import content_hash
 
 Networks = dict[str, Any]
 Losses = dict[str, Tensor]
