@@ -56,8 +56,8 @@ class Anchored(Compact):
     def translate_slab(self, slab: Tensor, own: Tensor, style: Tensor) -> Tensor:
         return self.slabs_from(self.content_of(slab, own), own, style)
 
-    def meet_sites(self, appearances: list[np.ndarray]) -> None:
-        super().meet_sites(appearances)
+    def initialize_site_styles(self, appearances: list[np.ndarray]) -> None:
+        super().initialize_site_styles(appearances)
         centre = self.style_encoder.get_layer("centre").shift
         centre.assign(ops.zeros_like(centre))  # the tone curves read the levels as they were measured
 

@@ -55,8 +55,8 @@ class Murd(ABC):
         """What the generator makes of a scan's content in its own style."""
         return self.generate(content, own, own)
 
-    def restore(self, generated: Tensor, slabs: Tensor, as_is: Tensor) -> Tensor:
-        """The finished translation of `slabs`. `as_is` is their reconstruction."""
+    def restore(self, generated: Tensor, slabs: Tensor, reconstruction: Tensor) -> Tensor:
+        """The finished translation of `slabs`, given what `reconstruct` made of them."""
         return generated
 
     def translate(self, slabs: Tensor, own: Tensor, style: Tensor, tissues: Tensor | None = None) -> Tensor:
@@ -74,7 +74,7 @@ class Murd(ABC):
     def style_gap(self, found: Tensor, wanted: Tensor) -> Tensor:
         return found - wanted
 
-    def meet_sites(self, appearances: list[np.ndarray]) -> None:  # noqa: B027
+    def initialize_site_styles(self, appearances: list[np.ndarray]) -> None:  # noqa: B027
         """Take note, before training, of the measured appearance of each site's scans.
 
         With fewer than `sites`, they are the last sites, which fine-tuning adds.

@@ -114,16 +114,16 @@ class Compact(Murd):
         residual = ops.conv(new - old, _RESIDUAL_GAIN * last.kernel, padding="same")
         return slab + _tone(slab, new_tone - old_tone) + residual
 
-    def restore(self, generated: Tensor, slabs: Tensor, as_is: Tensor) -> Tensor:
+    def restore(self, generated: Tensor, slabs: Tensor, reconstruction: Tensor) -> Tensor:
         # Whatever the generator fails to reconstruct is handed on, so a scan in its own style is unchanged.
-        return slabs + (generated - as_is)
+        return slabs + (generated - reconstruction)
 
     def style_gap(self, found: Tensor, wanted: Tensor) -> Tensor:
         excess, lack = self.style_weights.T
         gap = (found - wanted)[:, : len(excess)]
         return gap * ops.where(gap > 0, excess, lack)
 
-    def meet_sites(self, appearances: list[np.ndarray]) -> None:
+    def initialize_site_styles(self, appearances: list[np.ndarray]) -> None:
         means = np.array([site.mean(0) for site in appearances])
         spreads = np.array([1.5 * site.std(0) + 0.05 for site in appearances])
         known = self.sites - len(appearances)

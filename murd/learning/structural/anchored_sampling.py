@@ -21,8 +21,8 @@ class AnchoredSampler(Sampler):
 
     other_person = 0.0  # it would teach the generator to go only part of the way
 
-    def extras(self, visit: PreparedScan, places: np.ndarray, rng: np.random.Generator) -> Batch:
-        stack = visit.stack
+    def extras(self, scan: PreparedScan, places: np.ndarray, rng: np.random.Generator) -> Batch:
+        stack = scan.stack
         cut = self.slabbing
         middles = cut.depth // 2 + cut.stride * np.arange(cut.trained_together)
         slices = stack.neighbours(places[:, 0], self.depth)[:, middles]
@@ -37,22 +37,22 @@ class AnchoredSampler(Sampler):
 
     def simulate(
         self,
-        visit: PreparedScan,
+        scan: PreparedScan,
         blocks: np.ndarray,
         core: np.ndarray,
         scanners: list[Scanner],
         thickness: int,
         rng: np.random.Generator,
     ) -> list[Shown]:
-        grey_step = abs(visit.contrast.standard.cortex - 1)
-        varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, grey_step, visit.contrast, rng)
+        grey_step = abs(scan.contrast.standard.cortex - 1)
+        varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, grey_step, scan.contrast, rng)
         if rng.random() < _VESSELS:
             varied = add_vessels(varied, rng)
-        scans, changes = self.scan_and_measure(blocks, varied, core, scanners, grey_step, visit.contrast, rng)
+        by_scanner, changes = self.scan_and_measure(blocks, varied, core, scanners, grey_step, scan.contrast, rng)
         shown = []
         for here, there in ((0, 1), (1, 0)):
-            clean, noisy = scans[here]
+            clean, noisy = by_scanner[here]
             kept = min(scanners[here].noise / scanners[there].noise, 1) if scanners[there].noise else 0
-            goal = clean + kept * (scans[there][1] - scans[there][0])
-            shown.append((goal, noisy, visit.appearance + np.pad(changes[here, TEXTURE], (len(LEVELS), 0))))
+            goal = clean + kept * (by_scanner[there][1] - by_scanner[there][0])
+            shown.append((goal, noisy, scan.appearance + np.pad(changes[here, TEXTURE], (len(LEVELS), 0))))
         return shown

@@ -124,11 +124,11 @@ def store_scan(
     return PreparedScan(entry, file, stack.thick, contrast, appearance, histogram, centres.astype(np.int16))
 
 
-def hold_out(visits: Sequence[PreparedScan], seed: int) -> tuple[list[PreparedScan], list[PreparedScan]]:
+def hold_out(scans: Sequence[PreparedScan], seed: int) -> tuple[list[PreparedScan], list[PreparedScan]]:
     """Split by person: an eighth of each site's people for validation, where the site has three or more."""
     rng = np.random.default_rng(seed)
-    sites = sorted({visit.entry.site for visit in visits})
-    people = [sorted({visit.person for visit in visits if visit.entry.site == site}) for site in sites]
+    sites = sorted({scan.entry.site for scan in scans})
+    people = [sorted({scan.person for scan in scans if scan.entry.site == site}) for site in sites]
     chosen: set[str] = set()
     for group in people:
         wanted = max(len(group) // 8, 1) if len(group) >= 3 else 0
@@ -136,4 +136,4 @@ def hold_out(visits: Sequence[PreparedScan], seed: int) -> tuple[list[PreparedSc
             leaves_two = all(len(set(other) - chosen - {person}) >= 2 for other in people if person in other)
             if len(chosen.intersection(group)) < wanted and leaves_two:
                 chosen.add(person)
-    return [v for v in visits if v.person not in chosen], [v for v in visits if v.person in chosen]
+    return [scan for scan in scans if scan.person not in chosen], [scan for scan in scans if scan.person in chosen]

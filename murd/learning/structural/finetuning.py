@@ -43,11 +43,11 @@ def finetune_model(pipeline: Pipeline, scans: ScansBySite, name: str | None, opt
                 f"{example} is not {old['input'].get('contrast')}, as {old['name']} expects. Use another model."
             )
         from murd.learning.loop import fit
-        from murd.learning.structural.distillation import FinetuneTask
+        from murd.learning.structural.murd_task import new_task
         from murd.networks.devices import on_one_device, training_scope
 
         with training_scope():
-            task = FinetuneTask(parent, cohort.sites, cohort.training, cohort.validation, config, seed)
+            task = new_task(blueprint, cohort.sites, cohort.training, cohort.validation, config, seed, parent)
             run = fit(
                 task, budget, run_folder, cohort.digest(config, seed, parent.digest()), show_progress=options.progress
             )

@@ -40,6 +40,6 @@ def distillation(student: Tensor, parent: Tensor, weights: Tensor = 1.0) -> Tens
     return mean_error(student, tf.stop_gradient(parent), weights)
 
 
-def travelling(translated: Tensor, other_visit: Tensor, weights: Tensor = 1.0) -> Tensor:
+def travelling(translated: Tensor, goal: Tensor, weights: Tensor = 1.0) -> Tensor:
     """The error against the same anatomy as the target scanner, simulated or real, shows it."""
-    return mean_error(translated, other_visit, weights)
+    return mean_error(translated, goal, weights)

@@ -17,16 +17,16 @@ from murd.tables.pairs import pairs_across_sites
 
 
 def link_travellers(
-    visits: Sequence[PreparedScan], preparer: Preparer, folder: Path, show_progress: bool
+    scans: Sequence[PreparedScan], preparer: Preparer, folder: Path, show_progress: bool
 ) -> list[PreparedScan]:
     """Give each scan of a travelling pair a `partner`: its next scan from another site, going round the table."""
-    thin = [index for index, visit in enumerate(visits) if not visit.thick]
+    thin = [index for index, scan in enumerate(scans) if not scan.thick]
     partners: dict[int, list[int]] = {}
-    for i, j in pairs_across_sites([visits[index].entry for index in thin]):
+    for i, j in pairs_across_sites([scans[index].entry for index in thin]):
         partners.setdefault(thin[i], []).append(thin[j])
         partners.setdefault(thin[j], []).append(thin[i])
     pairs = [(index, min([n for n in others if n > index] or others)) for index, others in sorted(partners.items())]
-    linked = list(visits)
+    linked = list(scans)
     if not pairs:
         return linked
     try:
@@ -35,19 +35,19 @@ def link_travellers(
         warn(f"Travelling subjects are used as unpaired scans. {error}")
         return linked
     for index, other in track(pairs, "Registering travelling subjects", show_progress):
-        linked[index] = replace(visits[index], partner=_register(visits[index], visits[other], preparer, folder))
+        linked[index] = replace(scans[index], partner=_register(scans[index], scans[other], preparer, folder))
     return linked
 
 
-def _register(visit: PreparedScan, other: PreparedScan, preparer: Preparer, folder: Path) -> PreparedScan | None:
-    fixed = visit.stack
+def _register(scan: PreparedScan, other: PreparedScan, preparer: Preparer, folder: Path) -> PreparedScan | None:
+    fixed = scan.stack
     moving = other.stack
     spacing = np.ones(3)
     moved = move(moving.voxels, find_rigid(fixed.voxels, spacing, moving.voxels, spacing), fixed.voxels.shape)
     core = fixed.core > 0
     if not np.corrcoef(moved[core], fixed.voxels[core])[0, 1] >= LEAST_CORRELATION:
-        sites = f"{visit.entry.site} and {other.entry.site}"
-        message = f"The scans of subject {visit.entry.subject!r} at {sites} do not align, so they are used unpaired."
+        sites = f"{scan.entry.site} and {other.entry.site}"
+        message = f"The scans of subject {scan.entry.subject!r} at {sites} do not align, so they are used unpaired."
         warn(message)
         return None
     stack = Stack(np.maximum(moved, 0), core, thick=False)

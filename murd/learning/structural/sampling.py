@@ -29,8 +29,8 @@ class Sampler:
 
     other_person = 0.3  # how often the target style is taken from somebody else
 
-    def __init__(self, visits: Sequence[PreparedScan], sites: Sequence[str], config: Config, seed: int) -> None:
-        groups = {index: [v for v in visits if v.entry.site == site] for index, site in enumerate(sites)}
+    def __init__(self, scans: Sequence[PreparedScan], sites: Sequence[str], config: Config, seed: int) -> None:
+        groups = {index: [scan for scan in scans if scan.entry.site == site] for index, site in enumerate(sites)}
         self.by_site = {index: group for index, group in groups.items() if group}
         self.site_count = len(sites)
         self.config = config
@@ -49,11 +49,11 @@ class Sampler:
         items = []
         for _ in range(min(self.config.site_batch, self.config.batch)):
             site = rng.choice(list(self.by_site))
-            visit = self.by_site[site][rng.integers(len(self.by_site[site]))]
-            blocks, core = self.cut(visit, self._places(visit, self.config.crops_per_scan, rng))
+            scan = self.by_site[site][rng.integers(len(self.by_site[site]))]
+            blocks, core = self.cut(scan, self._places(scan, self.config.crops_per_scan, rng))
             way = rng.choice(["mapping", "site head", "site-free head"], p=(0.4, 0.3, 0.3))
             items.append({
-                "real": self.slabs(trim(blocks)), "real_core": core, "real_appearance": visit.appearance,
+                "real": self.slabs(trim(blocks)), "real_core": core, "real_appearance": scan.appearance,
                 "site": np.eye(self.site_count)[site],
                 "head": np.eye(self.site_count + 1)[-1 if way == "site-free head" else site],
                 "mapped": np.array([way == "mapping"]), "latents": rng.standard_normal((2, LATENT_SIZE)),
@@ -74,18 +74,18 @@ class Sampler:
         scanners = self.draw_scanners(rng)
         thickness = int(rng.integers(2, 6)) if rng.random() < _THICK_SLICES else 0
         simulating = self.config.weights.travelling > 0
-        real_pairs = simulating and all(visit.partner for visit in people) and rng.random() < _REAL_PAIR
+        real_pairs = simulating and all(scan.partner for scan in people) and rng.random() < _REAL_PAIR
         cores, shown, extras = [], [], []
-        for visit in people:
-            places = self._places(visit, _ITEMS_A_SCAN * self.config.crops_per_scan, rng)
-            blocks, core = self.cut(visit, places)
+        for scan in people:
+            places = self._places(scan, _ITEMS_A_SCAN * self.config.crops_per_scan, rng)
+            blocks, core = self.cut(scan, places)
             cores.append(core)
-            extras.append(self.extras(visit, places, rng))
+            extras.append(self.extras(scan, places, rng))
             if real_pairs or not simulating:
-                partner = visit.partner if real_pairs and visit.partner else visit
-                shown.append([self._as_scanned(one, places) for one in (visit, partner)])
+                partner = scan.partner if real_pairs and scan.partner else scan
+                shown.append([self._as_scanned(one, places) for one in (scan, partner)])
             else:
-                shown.append(self.simulate(visit, blocks, core, scanners, thickness, rng))
+                shown.append(self.simulate(scan, blocks, core, scanners, thickness, rng))
 
         items = []
         for person, start, part in np.ndindex(2, 2, _ITEMS_A_SCAN):
@@ -105,28 +105,28 @@ class Sampler:
     def draw_scanners(self, rng: np.random.Generator) -> list[Scanner]:
         return [Scanner() if rng.random() < _REAL_SCANNER else Scanner.draw(rng), Scanner.draw(rng)]
 
-    def extras(self, visit: PreparedScan, places: np.ndarray, rng: np.random.Generator) -> Batch:
+    def extras(self, scan: PreparedScan, places: np.ndarray, rng: np.random.Generator) -> Batch:
         """For subclasses: what else the networks need of each crop."""
         return {}
 
-    def _as_scanned(self, visit: PreparedScan, places: np.ndarray) -> Shown:
-        slabs = self.slabs(trim(self.cut(visit, places)[0]))
-        return slabs, slabs, visit.appearance
+    def _as_scanned(self, scan: PreparedScan, places: np.ndarray) -> Shown:
+        slabs = self.slabs(trim(self.cut(scan, places)[0]))
+        return slabs, slabs, scan.appearance
 
     def simulate(
         self,
-        visit: PreparedScan,
+        scan: PreparedScan,
         blocks: np.ndarray,
         core: np.ndarray,
         scanners: list[Scanner],
         thickness: int,
         rng: np.random.Generator,
     ) -> list[Shown]:
-        grey_step = _PURE_GREY * in_units(visit.appearance)["contrast"]
-        varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, grey_step, visit.contrast, rng)
-        scans, changes = self.scan_and_measure(blocks, varied, core, scanners, grey_step, visit.contrast, rng)
-        pairs = zip(scans, changes, strict=True)
-        return [(clean, noisy, visit.appearance + change) for (clean, noisy), change in pairs]
+        grey_step = _PURE_GREY * in_units(scan.appearance)["contrast"]
+        varied = vary_anatomy(thicken(blocks, thickness) if thickness else blocks, grey_step, scan.contrast, rng)
+        by_scanner, changes = self.scan_and_measure(blocks, varied, core, scanners, grey_step, scan.contrast, rng)
+        pairs = zip(by_scanner, changes, strict=True)
+        return [(clean, noisy, scan.appearance + change) for (clean, noisy), change in pairs]
 
     def scan_and_measure(
         self,
@@ -142,20 +142,18 @@ class Sampler:
 
         A few crops measure a scan poorly, but they measure a change to it well.
         """
-        scans = [[self.slabs(crops) for crops in s.scan(varied, grey_step, contrast, rng)] for s in scanners]
-        versions = np.stack([self.slabs(trim(blocks)), *(noisy for _, noisy in scans)])
+        by_scanner = [[self.slabs(crops) for crops in s.scan(varied, grey_step, contrast, rng)] for s in scanners]
+        versions = np.stack([self.slabs(trim(blocks)), *(noisy for _, noisy in by_scanner)])
         measured = measure(versions, core[None], contrast)
-        return scans, measured[1:] - measured[0]
+        return by_scanner, measured[1:] - measured[0]
 
-    def _places(self, visit: PreparedScan, count: int, rng: np.random.Generator) -> np.ndarray:
+    def _places(self, scan: PreparedScan, count: int, rng: np.random.Generator) -> np.ndarray:
         """Per crop: slice, row, column, and whether to mirror left and right."""
-        return np.column_stack(
-            [visit.centres[rng.integers(len(visit.centres), size=count)], rng.integers(2, size=count)]
-        )
+        return np.column_stack([scan.centres[rng.integers(len(scan.centres), size=count)], rng.integers(2, size=count)])
 
-    def cut(self, visit: PreparedScan, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cut(self, scan: PreparedScan, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Blocks (crop, slice, row, column) with the simulator's margin, and the core of their middle slices."""
-        stack = visit.stack
+        stack = scan.stack
         slices = stack.neighbours(places[:, 0], 1 if stack.thick else self.depth + 2 * MARGIN)
         cores = self.windows(stack.core, places[:, :1], places)[:, 0]
         return self.windows(stack.voxels, slices, places), cores[:, MARGIN:-MARGIN, MARGIN:-MARGIN]

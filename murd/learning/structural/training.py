@@ -134,10 +134,10 @@ class Cohort:
         return commonest([scan.looks for scan in self.training])
 
     def of_site(self, site: str) -> list[PreparedScan]:
-        return [visit for visit in self.training + self.held_out if visit.entry.site == site]
+        return [scan for scan in self.training + self.held_out if scan.entry.site == site]
 
     def digest(self, config: Config, seed: int, parent: str = "") -> str:
-        scans = [(visit.entry.site, visit.file.name) for visit in self.training + self.held_out]
+        scans = [(scan.entry.site, scan.file.name) for scan in self.training + self.held_out]
         return sha256(json.dumps([scans, asdict(config), int(seed), parent]).encode())
 
     def site_records(self) -> list[dict[str, Any]]:
@@ -163,7 +163,7 @@ def finish(manifest: dict[str, Any], run: "Run", cohort: Cohort, parent: StoredM
     weights = {name: tensor for name, tensor in run.best.items() if name not in for_training}
     sites = [site["name"] for site in manifest["sites"]]
     styles, profiles = (list(parent.weights[name]) if parent else [] for name in (SITE_STYLES, SITE_PROFILES))
-    profiles += [np.mean([visit.profile for visit in cohort.of_site(site)], 0) for site in cohort.sites]
+    profiles += [np.mean([scan.profile for scan in cohort.of_site(site)], 0) for site in cohort.sites]
     weights |= {SITE_PROFILES: np.array(profiles, np.float32), SITE_STYLES: np.zeros((len(sites), 0), np.float32)}
     signatures = stored_signatures(parent.weights) if parent else {}
     signatures |= {(sites.index(a), sites.index(b)): x for (a, b), x in fit_signatures(cohort.training).items()}
@@ -171,7 +171,7 @@ def finish(manifest: dict[str, Any], run: "Run", cohort: Cohort, parent: StoredM
         weights |= signature_tensors(signature, start, end)
     stored = StoredModel(manifest, weights, for_training)
     networks = restore_networks(stored)
-    networks.calibrate([np.array([visit.appearance for visit in cohort.of_site(site)]) for site in cohort.sites])
+    networks.calibrate([np.array([scan.appearance for scan in cohort.of_site(site)]) for site in cohort.sites])
     weights |= {name: np.array(variable.numpy()) for name, variable in networks.variables().items()}
     manifest.setdefault("style_space", stored.digest()[:16])
     stored.graphs = export_graphs(stored, networks)
