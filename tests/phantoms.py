@@ -37,6 +37,24 @@ def t2_brain(seed=0, **options):
     return brain(seed, **{"levels": (2.4, 1.35, 1.0)} | options)
 
 
+def enhanced_brain(seed):
+    """On a scanner that enhances edges along one axis, by a filter that no style of version 1 or 2 can describe."""
+    data = voxels(brain(seed, scale=1))
+    filtered = ndimage.convolve1d(data**0.8, [-0.2, 0, 0, 1.4, 0, 0, -0.2], 1)
+    return nib.Nifti1Image(np.float32(np.maximum(filtered, 0.01) * (data > 0)), np.eye(4))
+
+
+def travelling_table(folder):
+    """Three people, each at the site `old`, which enhances edges, and at the plain site `new`."""
+    lines = ["path,site,subject"]
+    for seed in range(3):
+        for site, scan in (("old", enhanced_brain(seed)), ("new", brain(seed))):
+            scan.to_filename(folder / f"{site}-{seed}.nii")
+            lines.append(f"{site}-{seed}.nii,{site},{seed}")
+    (folder / "scans.csv").write_text("\n".join(lines))
+    return folder / "scans.csv"
+
+
 def voxels(image):
     return np.asarray(image.dataobj, np.float32)
 

@@ -1,7 +1,6 @@
 import csv
 import json
 
-import nibabel as nib
 import numpy as np
 import phantoms
 import pytest
@@ -70,27 +69,14 @@ def test_the_card_says_what_was_gained_and_new_sites_mix_with_styles_of_version_
     assert phantoms.grey_to_white(result, phantoms.tissue_labels(20)) == pytest.approx(0.79, abs=0.04)
 
 
-def enhanced(seed):
-    """On a simulated scanner that enhances edges along one axis, by a filter that no style can describe."""
-    data = phantoms.voxels(phantoms.brain(seed, scale=1))
-    filtered = ndimage.convolve1d(data**0.8, [-0.2, 0, 0, 1.4, 0, 0, -0.2], 1)
-    return nib.Nifti1Image(np.float32(np.maximum(filtered, 0.01) * (data > 0)), np.eye(4))
-
-
 @pytest.mark.slow
 def test_travelling_pairs_beat_guidance_and_the_user_is_told(model, tmp_path, capsys):
-    lines = ["path,site,subject"]
-    for seed in range(3):
-        for site, scan in (("old", enhanced(seed)), ("new", phantoms.brain(seed))):
-            scan.to_filename(tmp_path / f"{site}-{seed}.nii")
-            lines.append(f"{site}-{seed}.nii,{site},{seed}")
-    (tmp_path / "scans.csv").write_text("\n".join(lines))
-    model.finetune(tmp_path / "scans.csv", steps=2).save(tmp_path / "tuned")
+    model.finetune(phantoms.travelling_table(tmp_path), steps=2).save(tmp_path / "tuned")
     assert "dB over guidance" in capsys.readouterr().out
 
     old, new = (model.style(reference=sorted(tmp_path.glob(f"{site}-*.nii"))) for site in ("old", "new"))
-    guided = model.harmonize(enhanced(9), source=old, to=new)
-    tuned = murd.load(tmp_path / "tuned").harmonize(enhanced(9), source="old", to="new")
+    guided = model.harmonize(phantoms.enhanced_brain(9), source=old, to=new)
+    tuned = murd.load(tmp_path / "tuned").harmonize(phantoms.enhanced_brain(9), source="old", to="new")
     truth = phantoms.voxels(phantoms.brain(9))
     inner = ndimage.binary_erosion(truth > 0, iterations=5)
     results = [phantoms.voxels(image)[inner] for image in (guided, tuned)]

@@ -143,7 +143,7 @@ def main() -> None:
             "chosen_step": run.best_step,
         },
     }
-    graphs = {name: export_graph(*signature) for name, signature in task.network.signatures().items()}
+    graphs = {name: export_graph(*entry) for name, entry in task.network.entry_points().items()}
     publish(StoredModel(manifest, weights, graphs=graphs), "Labels the tissues of a head or brain, in any contrast")
 
 

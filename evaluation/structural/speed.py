@@ -151,7 +151,7 @@ def paper_seconds(model: Pipeline, corrected: Corrected) -> float:
 
     networks = build_networks(default_config("paper").blueprint(), sites=3)
     stack = replace(model.engine.prepare(corrected).stack, tissues=None)
-    function, shapes = networks.signatures()["translate"]
+    function, shapes = networks.entry_points()["translate"]
     translate = as_function(function, shapes)
     style = np.zeros((1, shapes[1][1] or 0))
     translate(stack.slabs(np.array([0]), networks.depth), style, style)

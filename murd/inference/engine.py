@@ -51,7 +51,7 @@ class Engine(ABC):
             networks = restore_networks(stored)
             from murd.networks.export import as_function
 
-            self.run = {name: as_function(*signature) for name, signature in networks.signatures().items()}
+            self.run = {name: as_function(*entry) for name, entry in networks.entry_points().items()}
 
     @abstractmethod
     def redraw(
@@ -136,8 +136,8 @@ def export_graphs(stored: StoredModel, networks: "Murd | None" = None) -> dict[s
         return {}
     from murd.networks.export import export_graph
 
-    signatures = (networks or restore_networks(stored)).signatures()
-    return {name: export_graph(*signature) for name, signature in signatures.items()}
+    entry_points = (networks or restore_networks(stored)).entry_points()
+    return {name: export_graph(*entry) for name, entry in entry_points.items()}
 
 
 def write_harmonizer(stored: StoredModel, folder: Path, *, replace: bool = False) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from keras import layers, ops
 
 from murd.imaging.appearance import FEATURES, LEVELS, TEXTURE
-from murd.networks.base import Signature, Tensor, dense_stack, leaky
+from murd.networks.base import EntryPoint, Tensor, dense_stack, leaky
 from murd.networks.compact import LEARNED, Compact, content_encoder, conv, modulate
 from murd.store.architectures import LATENT_SIZE, TISSUE_MAPS
 
@@ -61,7 +61,7 @@ class Anchored(Compact):
         centre = self.style_encoder.get_layer("centre").shift
         centre.assign(ops.zeros_like(centre))  # the tone curves read the levels as they were measured
 
-    def signatures(self) -> dict[str, Signature]:
+    def entry_points(self) -> dict[str, EntryPoint]:
         slab = (1, None, None, self.depth + TISSUE_MAPS)
         return {
             "translate": (self.translate_slab, [slab, (1, _STYLE_SIZE), (1, _STYLE_SIZE)]),

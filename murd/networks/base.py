@@ -11,7 +11,7 @@ from murd.networks.weights import named_variables
 from murd.store.blueprint import Blueprint
 
 Tensor = Any
-Signature = tuple[Callable[..., Tensor], list[tuple[int | None, ...]]]
+EntryPoint = tuple[Callable[..., Tensor], list[tuple[int | None, ...]]]
 
 
 class Murd(ABC):
@@ -84,7 +84,7 @@ class Murd(ABC):
         """Bring the trained mapping net in line with the same scans."""
 
     @abstractmethod
-    def signatures(self) -> dict[str, Signature]:
+    def entry_points(self) -> dict[str, EntryPoint]:
         """What inference calls, by name, with the shapes of its inputs."""
 
     def parts(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from keras import layers, ops
 
 from murd.imaging.appearance import MEASURES, measure
-from murd.networks.base import Murd, Signature, Tensor, convolve, dense_stack, heads, leaky
+from murd.networks.base import EntryPoint, Murd, Tensor, convolve, dense_stack, heads, leaky
 from murd.store.architectures import LATENT_SIZE
 from murd.store.blueprint import Blueprint
 
@@ -146,7 +146,7 @@ class Compact(Murd):
         layer.shift.assign(shift)
         layer.scale.assign(scale)
 
-    def signatures(self) -> dict[str, Signature]:
+    def entry_points(self) -> dict[str, EntryPoint]:
         return {
             "translate": (self.translate_slab, [(1, None, None, self.depth), (1, STYLE_SIZE), (1, STYLE_SIZE)]),
             "encode": (self.style_encoder, [(1, len(MEASURES))]),

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 from keras import layers, ops
 
-from murd.networks.base import Murd, Signature, Tensor, convolve, dense_stack, heads, instance_norm, leaky
+from murd.networks.base import EntryPoint, Murd, Tensor, convolve, dense_stack, heads, instance_norm, leaky
 from murd.store.architectures import LATENT_SIZE
 from murd.store.blueprint import Blueprint
 
@@ -40,7 +40,7 @@ class Paper(Murd):
         padded = ops.pad(slabs, [(0, 0), (0, -rows % 4), (0, -columns % 4), (0, 0)])
         return self.generator([self.content_encoder([padded, own]), style])[:, :rows, :columns]
 
-    def signatures(self) -> dict[str, Signature]:
+    def entry_points(self) -> dict[str, EntryPoint]:
         slab = (1, None, None, self.depth)
         return {
             "translate": (self.translate, [slab, (1, STYLE_SIZE), (1, STYLE_SIZE)]),

@@ -44,7 +44,7 @@ class TissueNetwork:
         logits = self._dense(hidden, CELL_VOXELS * len(Tissue), "logits", gain=0.3)
         return tf.reshape(logits, (-1, CELL_VOXELS, len(Tissue)))
 
-    def signatures(self) -> dict[str, tuple]:
+    def entry_points(self) -> dict[str, tuple]:
         """What inference calls, by name, with the shapes of its inputs."""
         cells = (*(size // 2 for size in VIEW_SHAPE), CHANNELS)
         features = (None, WIDTHS[0] + CHANNELS)

@@ -164,4 +164,4 @@ def _network(label: str) -> Network:
 
     network = TissueNetwork()
     set_weights(network.variables, model.weights, model.origin)
-    return {name: as_function(*signature) for name, signature in network.signatures().items()}
+    return {name: as_function(*entry) for name, entry in network.entry_points().items()}

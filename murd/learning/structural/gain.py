@@ -12,7 +12,7 @@ from murd.inference.inspection.scan import Examination
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import WHITE_MATTER, Corrected, prepare
 from murd.learning.structural.cohort import PreparedScan
-from murd.learning.structural.signatures import inner_brain, smooth_gain
+from murd.sites.signatures import inner_brain, smooth_gain
 from murd.style import Style, blend
 
 _MOST_SCORED = 4  # scans; each costs a few seconds
@@ -56,7 +56,8 @@ def measure_gain(
                 for model, style in ways
             ]
         stacks = [prepare(replace(given, data=x / WHITE_MATTER), tuned.engine.voxel_mm).stack for x in results]
-        scores.append([psnr_without_bias(stack.voxels, goal.in_own_tone(), inner_brain(scan)) for stack in stacks])
+        inside = inner_brain(scan.stack.core)
+        scores.append([psnr_without_bias(stack.voxels, goal.in_own_tone(), inside) for stack in stacks])
     guided, fitted = np.mean(scores, 0)
     return {
         "scans": len(scored),

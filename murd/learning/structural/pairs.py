@@ -12,7 +12,9 @@ from murd.imaging.ants_tools import import_ants
 from murd.imaging.registration import LEAST_CORRELATION, find_rigid, move
 from murd.imaging.slices import Stack
 from murd.inference.preparer import Preparer
+from murd.inference.signature import Signature
 from murd.learning.structural.cohort import PreparedScan, store_scan
+from murd.sites.signatures import TravellingPair, fit_signature
 from murd.tables.pairs import pairs_across_sites
 
 
@@ -37,6 +39,18 @@ def link_travellers(
     for index, other in track(pairs, "Registering travelling subjects", show_progress):
         linked[index] = replace(scans[index], partner=_register(scans[index], scans[other], preparer, folder))
     return linked
+
+
+def fit_signatures(scans: Sequence[PreparedScan]) -> dict[tuple[str, str], Signature]:
+    """By the site that it starts from and the one that it leads to."""
+    by_sites: dict[tuple[str, str], list[tuple[PreparedScan, PreparedScan]]] = {}
+    for scan in scans:
+        if scan.partner:
+            by_sites.setdefault((scan.entry.site, scan.partner.entry.site), []).append((scan, scan.partner))
+    return {
+        sites: fit_signature(TravellingPair(a.in_own_tone(), b.in_own_tone(), a.stack.core) for a, b in pairs)
+        for sites, pairs in by_sites.items()
+    }
 
 
 def _register(scan: PreparedScan, other: PreparedScan, preparer: Preparer, folder: Path) -> PreparedScan | None:

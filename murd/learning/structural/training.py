@@ -25,8 +25,7 @@ from murd.learning.budget import Budget
 from murd.learning.structural.cohort import PreparedScan, TrainingScan, hold_out, prepare_scans
 from murd.learning.structural.config import Config, ConfigSource, read_config
 from murd.learning.structural.options import RunOptions, ScansBySite
-from murd.learning.structural.pairs import link_travellers
-from murd.learning.structural.signatures import fit_signatures
+from murd.learning.structural.pairs import fit_signatures, link_travellers
 from murd.store.blueprint import Blueprint
 from murd.store.folder import SITE_PROFILES, SITE_STYLES, StoredModel, check_free
 from murd.tables.scans import read_table

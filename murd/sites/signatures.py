@@ -1,13 +1,14 @@
 """Learning the signature between two sites from their travelling subjects, by least squares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from murd.imaging.grid import smooth
 from murd.inference.curve import Curve
 from murd.inference.signature import OFFSETS, REACH, Signature
-from murd.learning.structural.cohort import PreparedScan
 
 _MOST_PAIRS = 12  # a few dozen numbers need no more
 _SAMPLES = 40_000  # voxels of each pair
@@ -19,13 +20,13 @@ _SLOPES = (1 / 3, 3.0)  # of the tone curve
 _LEAST_COHERENCE = 0.5  # where two scans share less than this, the rest is noise that is not worth restoring
 
 
-def fit_signatures(scans: Sequence[PreparedScan]) -> dict[tuple[str, str], Signature]:
-    """By the site that it starts from and the one that it leads to."""
-    pairs: dict[tuple[str, str], list[PreparedScan]] = {}
-    for scan in scans:
-        if scan.partner:
-            pairs.setdefault((scan.entry.site, scan.partner.entry.site), []).append(scan)
-    return {sites: _fit(group[:_MOST_PAIRS]) for sites, group in pairs.items()}
+@dataclass(frozen=True)
+class TravellingPair:
+    """One person at two sites, as registered stacks. Each is in its scanner's own tone, with white matter at 1."""
+
+    start: np.ndarray
+    end: np.ndarray
+    core: np.ndarray
 
 
 def smooth_gain(start: np.ndarray, end: np.ndarray, inside: np.ndarray) -> np.ndarray:
@@ -34,14 +35,17 @@ def smooth_gain(start: np.ndarray, end: np.ndarray, inside: np.ndarray) -> np.nd
     return after / np.maximum(before, 1e-6)
 
 
-def inner_brain(scan: PreparedScan) -> np.ndarray:
-    core = scan.stack.core > 0
+def inner_brain(core: np.ndarray) -> np.ndarray:
+    """The part of a stack's core in which two scans of a person can be compared."""
+    core = core > 0
     inner = smooth(core, [_RIM] * 3) > 0.9
     return inner if inner.any() else core
 
 
-def _fit(scans: Sequence[PreparedScan]) -> Signature:
-    start, end = (np.concatenate(side) for side in zip(*map(_neighbourhoods, scans), strict=True))
+def fit_signature(pairs: Iterable[TravellingPair]) -> Signature:
+    """The pairs are taken one at a time, and only as many as are needed."""
+    sampled = map(_neighbourhoods, islice(pairs, _MOST_PAIRS))
+    start, end = (np.concatenate(side) for side in zip(*sampled, strict=True))
     middle = start[:, 0]
     differences = _second_differences(start)
     taps = np.zeros(len(OFFSETS))
@@ -54,11 +58,10 @@ def _fit(scans: Sequence[PreparedScan]) -> Signature:
     return Signature(taps, _matching_knots(middle + differences @ taps, end[:, 0]))
 
 
-def _neighbourhoods(scan: PreparedScan) -> tuple[np.ndarray, np.ndarray]:
-    """The same voxels of a scan and its partner. Columns are the voxel, those at OFFSETS, and those opposite."""
-    assert scan.partner
-    start, end = scan.in_own_tone(), scan.partner.in_own_tone()
-    inside = inner_brain(scan)
+def _neighbourhoods(pair: TravellingPair) -> tuple[np.ndarray, np.ndarray]:
+    """The same voxels of both scans. Columns are the voxel, those at OFFSETS, and those opposite."""
+    start, end = pair.start, pair.end
+    inside = inner_brain(pair.core)
     knots = _matching_knots(start[inside], end[inside])
     gain = smooth_gain(end, np.interp(start, *knots), inside)
     chosen = np.random.default_rng(0).integers(len(gain), size=_SAMPLES)

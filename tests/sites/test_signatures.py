@@ -9,12 +9,10 @@ import pytest
 from phantoms import voxels
 from scipy import ndimage
 
-from murd.imaging.contrasts import T1W
 from murd.inference.preprocess import prepare
 from murd.inference.signature import signature_tensors, stored_signatures
 from murd.inference.v1.correction import read_corrected
-from murd.learning.structural.cohort import TrainingScan, store_scan
-from murd.learning.structural.signatures import fit_signatures
+from murd.sites.signatures import TravellingPair, fit_signature
 
 INNER = ndimage.binary_erosion(phantoms.tissue_labels(9) > 0, iterations=7)
 
@@ -29,28 +27,22 @@ def on_two_scanners(seed, axis, noise=0.0):
     return [replace(plain, data=np.float32(data)) for data in versions]
 
 
-def learned(folder, axis, noise=0.0):
-    scans = []
-    for seed in range(3):
-        old, new = (
-            store_scan(TrainingScan("", site), prepare(corrected, 1.0).stack, T1W, np.zeros(1), np.zeros(1), folder)
-            for site, corrected in zip(("old", "new"), on_two_scanners(seed, axis, noise), strict=True)
-        )
-        scans.append(replace(old, partner=new))
-    return fit_signatures(scans)["old", "new"]
+def learned(axis, noise=0.0):
+    people = ([prepare(corrected, 1.0).stack for corrected in on_two_scanners(seed, axis, noise)] for seed in range(3))
+    return fit_signature(TravellingPair(old.voxels, new.voxels, old.core) for old, new in people)
 
 
 @pytest.mark.parametrize("axis", [0, 2])
-def test_a_stored_signature_undoes_the_scanner(tmp_path, axis):
-    signature = stored_signatures(signature_tensors(learned(tmp_path, axis), 3, 4))[3, 4]
+def test_a_stored_signature_undoes_the_scanner(axis):
+    signature = stored_signatures(signature_tensors(learned(axis), 3, 4))[3, 4]
     old, new = on_two_scanners(9, axis)
     before, after = (np.abs(x.data - new.data)[INNER].mean() for x in (old, signature.apply(old, 1.0, strength=1)))
     assert after < 0.25 * before
     np.testing.assert_array_equal(signature.apply(old, 1.0, strength=0).data, old.data)
 
 
-def test_noise_that_the_pairs_do_not_share_teaches_no_blur(tmp_path):
+def test_noise_that_the_pairs_do_not_share_teaches_no_blur():
     old, new = on_two_scanners(9, 1)
-    result = learned(tmp_path, 1, noise=0.04).apply(old, 1.0, strength=1)
+    result = learned(1, noise=0.04).apply(old, 1.0, strength=1)
     steepest = [np.percentile(np.abs(np.gradient(x.data))[:, INNER], 98) for x in (result, new)]
     assert steepest[0] == pytest.approx(steepest[1], rel=0.1)
