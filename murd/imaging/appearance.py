@@ -53,6 +53,7 @@ IN_WORDS = {
 }
 _CENTRES, _SCALES = np.array(list(MEASURES.values()), np.float32).T
 _SLICES_MEASURED = 48
+_FAR_FLUID = 0.3  # of white matter; its noise does not reach this far from it
 
 
 def measure_stack(stack: Stack, contrast: Contrast, slices: int = _SLICES_MEASURED) -> np.ndarray:
@@ -93,11 +94,15 @@ def measure(slabs: Any, core: Any, contrast: Contrast, ops: Any = np) -> Any:
     def step(x: Any) -> Any:
         return 0.5 + 0.5 * ops.tanh(x)
 
+    # Fluid that lies on the far side from grey matter, as in FLAIR, would pass for white matter.
+    not_fluid = 1 if contrast.fluid_side == contrast.grey_side else step(10 * (calm + _FAR_FLUID))
+    core = core * not_fluid
+
     # Grey matter is what lies just outside white matter, and white matter ends halfway to grey.
     grey_step: Any = 0.27
     for _ in range(3):
         depth = calm / grey_step
-        white = step(6 * (0.5 - depth))
+        white = not_fluid * step(6 * (0.5 - depth))
         near = _blur(white, 2.0, ops)
         grey = core * (1 - white) * step(3 * (1.7 - depth))
         grey_step = ops.maximum(mean(grey * near * (1 - near) ** 3, calm, 0.27), 0.03)
