@@ -1,4 +1,4 @@
-"""Programs that hold styles of version 1 give what they gave, although the model's name now means version 2."""
+"""Programs that hold styles of version 1 give what they gave, although the model's name now means a later version."""
 
 import numpy as np
 import phantoms
@@ -30,7 +30,7 @@ def first():
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_program_with_an_old_style(model, first, name):
     old = first.style(reference=phantoms.soft_brain(1))
-    assert model.version == 2
+    assert model.version > 1
     np.testing.assert_array_equal(*(phantoms.voxels(PROGRAMS[name](one, old)) for one in (model, first)))
 
 
