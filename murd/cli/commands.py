@@ -225,7 +225,7 @@ def evaluate(
     table: str,
     out_dir: str,
     *,
-    model: str = "t1w",
+    model: str = DEFAULT_MODEL,
     to: str | None = None,
     source: str = "scan",
     keep: str | None = None,
@@ -234,6 +234,7 @@ def evaluate(
     feature_weights: str | None = None,
     split: str | None = None,
     contrast: str | None = None,
+    site: str | None = None,
     workers: int | None = None,
 ) -> None:
     """Measure on your scans whether the sites came together and the covariates' effects stayed.
@@ -241,11 +242,13 @@ def evaluate(
     It prints the answer in sentences, and writes a report with the figures. It needs the "all" extra.
 
     Args:
-        table: A table of scans with the columns path and site. The columns subject and tissues, and any covariates,
-            allow more metrics.
+        table: The output folder of `murd study`, which is scored as it was made. Or scans to harmonize and score: a
+            BIDS dataset, a folder of sites, or a table with the columns path and site. The columns subject and tissues,
+            and any covariates, allow more metrics.
         out_dir: The folder for report.html, metrics.json, per_scan.csv and a cache.
         model: A model's name, name@version, folder, .zip file or URL.
-        to: The target, as a site of the model or of the table. The default is the model's first site.
+        to: The target, as a site of the model or of the table, a saved style (.json), or "middle" for the middle of the
+            table's sites. The default is the model's first site.
         source: "scan" measures and replaces each scan's own style. "site" gives all scans of a site one correction.
             Give what you give to `murd study`.
         keep: Covariates whose effects are to be kept, such as age,sex. It implies `--source site`.
@@ -253,7 +256,8 @@ def evaluate(
         features: The network whose image features FID and KID compare, which is "resnet18" or "inception".
         feature_weights: A file of that network's weights. Without it, they are downloaded once.
         split: Use the rows with these values in the column split, such as test,travel. The default is all rows.
-        contrast: Use the rows with this value in the column contrast, if it has several.
+        contrast: Use the rows, the BIDS images or the study's outputs of this contrast, if there are several.
+        site: The column that names the sites, as in `murd study`.
         workers: How many processes to use. The default is one for each core, as memory allows.
 
     Example:
@@ -262,7 +266,7 @@ def evaluate(
     report = murd.evaluate(
         model, table, folder=out_dir, to=to, outputs={real_path(outputs).resolve().name: outputs} if outputs else None,
         source=source, keep=keep or (), features=features, feature_weights=feature_weights, split=split,
-        contrast=contrast, workers=workers,
+        contrast=contrast, site=site, workers=workers,
     )  # fmt: skip
     print(report)
     for part, reason in report.left_out.items():

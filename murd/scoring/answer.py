@@ -11,7 +11,8 @@ def add_answer(report: Report) -> None:
     """MURD's answer comes first."""
     for method in sorted(report.methods[1:], key=lambda method: method != "murd"):
         report.answer[method] = [*_site_sentences(report, method), *_effect_sentences(report, method)]
-    if any("site_share_fixed" in figures for figures in report.figures.values()) or report.kept_effects:
+        report.answer[method] += _retest_sentences(report, method)
+    if report.figures["raw"].keys() & {"site_share_fixed", "retest_fixed"} or report.kept_effects:
         report.caveats.insert(0, "Brackets hold 95 % intervals.")
     if report.source == "site":
         report.caveats.append(
@@ -47,6 +48,24 @@ def _site_sentences(report: Report, method: str) -> list[str]:
         old, new = (figures[f"sd_people_{segmenter}"].value for figures in (before, after))
         if old and not _USUAL_SPREAD[0] <= new / old <= _USUAL_SPREAD[1]:
             sentences[-1] += f" But the differences between people are now {100 * new / old:.0f} % of what they were."
+    return sentences
+
+
+def _retest_sentences(report: Report, method: str) -> list[str]:
+    before, after = report.figures["raw"], report.figures[method]
+    sentences = []
+    for segmenter in SEGMENTERS if "retest_fixed" in before else ():
+        old, new = (figures[f"retest_{segmenter}"].value for figures in (before, after))
+        change = after[f"retest_change_{segmenter}"]
+        span = (
+            f"{change.interval[0]:z.2f} to {change.interval[1]:z.2f}"
+            if change.interval
+            else "one person gives no interval"
+        )
+        sentences.append(
+            f"Under the {segmenter} segmenter, the test–retest difference in tissue volumes at one site went from "
+            f"{old:.2f} % to {new:.2f} % of the brain, a change of {change.value:z.2f} ({span})."
+        )
     return sentences
 
 

@@ -7,12 +7,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
+from nibabel.processing import resample_from_to
 
 from murd._utils.files import PathLike, real_path, same_file
 from murd.classical import match_histogram
 from murd.errors import MurdError
-from murd.imaging.read import read_scan
+from murd.imaging.read import Scan, read_scan
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
 from murd.sites.effects import SiteFit
@@ -115,11 +117,12 @@ class Files(Method):
     def brain(self, case: LoadedScan, site: str) -> np.ndarray | None:
         if site != self.target:
             return None
-        output = read_scan(self.paths[case.row.line])
-        scan = case.corrected.scan
-        if output.data.shape != scan.data.shape or not np.allclose(output.affine, scan.affine, atol=0.01):
+        return self.on_grid_of(case.corrected.scan, read_scan(self.paths[case.row.line]))[case.corrected.box]
+
+    def on_grid_of(self, scan: Scan, output: Scan) -> np.ndarray:
+        if not _share_a_grid(scan, output):
             raise MurdError(f"{output.name} is not on the grid of its input {scan.name}. Resample it to that grid.")
-        return output.data[case.corrected.box]
+        return output.data
 
     def for_volumes(self, case: LoadedScan, brain: np.ndarray) -> np.ndarray:
         # Another tool's units are unknown, and may differ from scan to scan.
@@ -133,6 +136,26 @@ class Files(Method):
         return brain / level
 
 
+@dataclass(frozen=True)
+class StudyOutputs(Files):
+    """What `murd study` wrote."""
+
+    def on_grid_of(self, scan: Scan, output: Scan) -> np.ndarray:
+        if _share_a_grid(scan, output):
+            return output.data
+        image = nib.Nifti1Image(output.data, output.affine)  # from a study with --grid model
+        return np.maximum(
+            resample_from_to(image, (scan.data.shape, scan.affine), mode="nearest").get_fdata(dtype=np.float32), 0
+        )
+
+    def for_volumes(self, case: LoadedScan, brain: np.ndarray) -> np.ndarray:
+        return brain
+
+
+def _share_a_grid(first: Scan, second: Scan) -> bool:
+    return first.data.shape == second.data.shape and np.allclose(first.affine, second.affine, atol=0.01)
+
+
 def find_outputs(table: Table, where: PathLike) -> dict[int, Path]:
     """Each row's output: from a column of the table, or from a folder that mirrors the table's paths or file names."""
     column = column_name(str(where))
@@ -141,12 +164,13 @@ def find_outputs(table: Table, where: PathLike) -> dict[int, Path]:
     if not from_column and not os.path.isdir(folder):
         raise MurdError(f"The outputs {str(where)!r} are neither a folder nor a column of {table.path}.")
     names = Counter(row.path.name for row in table.rows)
+    top = table.path if table.path.is_dir() else table.path.parent
     paths = {}
     for row in table.rows:
         if from_column:
-            choices: Sequence[Path] = [table.path.parent / row.covariates.get(column, "(an empty cell)")]
+            choices: Sequence[Path] = [top / row.covariates.get(column, "(an empty cell)")]
         else:
-            choices = [folder / os.path.relpath(row.path, table.path.parent)]
+            choices = [folder / os.path.relpath(row.path, top)]
             choices = [*choices, folder / row.path.name] if names[row.path.name] == 1 else choices
         found = [path for path in choices if path.is_file() and not same_file(path, row.path)]
         if not found:

@@ -54,6 +54,14 @@ SECTIONS = {
             Metric(f"sd_people_{segmenter}", "SD between people, % of the brain", 1),
         )
     ],
+    "retest": [
+        metric
+        for segmenter in SEGMENTERS
+        for metric in (
+            Metric(f"retest_{segmenter}", f"Test–retest difference, {segmenter} segmenter, % of the brain", 2),
+            Metric(f"retest_change_{segmenter}", "Its change", 2, limits=_UNLIMITED),
+        )
+    ],
     "likeness": [
         Metric("kid", "KID", 4, "lower", _UNLIMITED),
         Metric("kid_closed", "Way closed in KID, %", 0, "higher", _UNLIMITED),

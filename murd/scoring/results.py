@@ -52,7 +52,7 @@ class Report:
     Attributes:
         answer: Those sentences, by method.
         model: The name and version of the model.
-        target: The site that the scans were harmonized to.
+        target: The site that the scans were harmonized to, or the label of that style.
         methods: The names of the methods, which are "raw", "histogram", "murd" and those given as `outputs`.
         extractor: The network behind FID and KID, or None if they were left out.
         figures: An `Estimate` for each `figures[method][metric]`.
