@@ -44,7 +44,7 @@ class Measurements:
     """One scan by one method."""
 
     scores: dict[str, float]
-    signature: list[float]  # what the site classifier sees
+    site_cues: list[float]  # what the site classifier sees
     planes: list[np.ndarray]
     file: Path  # brain, labels, spacing and slices
     quantiles: np.ndarray = field(default_factory=lambda: np.zeros(0))  # what the segmenters see
@@ -132,10 +132,10 @@ def describe(
     *percentiles, contrast, sharpness, noise = cache(_appearance, fine, labels, spacing).tolist()
     looks = {"contrast": contrast, "sharpness": sharpness, "noise": noise}
     volumes = {f"{name}_ml": volume for name, volume in metrics.tissue_volumes(labels, spacing).items()}
-    signature = [*percentiles, *np.log(np.maximum(list(looks.values()), 1e-6))]
+    site_cues = [*percentiles, *np.log(np.maximum(list(looks.values()), 1e-6))]
     fine *= grid.forward(labels > 0, linear) > 0.5
     np.savez(file, brain=brain.astype(np.float16), labels=labels, spacing=spacing, slices=slices)
-    return Measurements(looks | volumes, signature, [plane.astype(np.float16) for plane in three_planes(fine)], file)
+    return Measurements(looks | volumes, site_cues, [plane.astype(np.float16) for plane in three_planes(fine)], file)
 
 
 def _appearance(fine: np.ndarray, labels: np.ndarray, spacing: np.ndarray) -> np.ndarray:

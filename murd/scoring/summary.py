@@ -109,7 +109,7 @@ def add_site_classifier(report: Report, scans: Sequence[ScoredScan]) -> None:
         report.notes.append(f"The site classifier leaves out sites with one subject: {', '.join(small)}.")
     report.chance = 1 / len(set(sites))
     for method in report.methods:
-        predicted = predict_sites(np.array([scan.versions[method].signature for scan in scans]), sites, subjects)
+        predicted = predict_sites(np.array([scan.versions[method].site_cues for scan in scans]), sites, subjects)
         report.figures[method]["site_accuracy"] = _accuracy(np.array(sites), predicted, subjects)
 
 
