@@ -27,7 +27,7 @@ class Style:
         white_matter: The intensity that white matter gets in this style.
         model: The name and version of the model that made it.
         space: A code that is the same for all models that understand `vector`.
-        earlier: The same style as the model's previous version sees it, or None. That one may have its own.
+        earlier: The same style as the model's previous version sees it, or None.
 
     Example:
         >>> murd.load("t1w").style("siemens-3t").save("style.json")
