@@ -1,13 +1,18 @@
-import csv
 import json
+from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import phantoms
 import pytest
 from scipy import ndimage
+from successors import successor
 
 import murd
 from murd.cli.main import main
+from murd.learning.structural.distillation import Parent
+
+LAB = [phantoms.soft_brain(seed) for seed in (1, 2)]
 
 
 @pytest.fixture(scope="module")
@@ -25,14 +30,42 @@ def test_new_sites_follow_the_old_and_are_matched(model, folder):
     assert phantoms.grey_to_white(result, labels) == pytest.approx(0.79, abs=0.04)
 
 
+@pytest.fixture(scope="module")
+def relearned(tmp_path_factory):
+    """Fine-tuned from a third version, but starting with a generator that changes nothing.
+
+    An intact one serves these phantoms already, and would pass for having learned.
+    """
+    hand_down = Parent.hand_down
+
+    def hand_down_all_but_the_last_layer(parent, child):
+        hand_down(parent, child)
+        kernel = child.variables()["generator/residual/kernel"]
+        kernel.assign(np.zeros(kernel.shape))
+
+    folder = tmp_path_factory.mktemp("relearned")
+    with mock.patch.object(Parent, "hand_down", hand_down_all_but_the_last_layer):
+        successor("t1w@2").finetune({"lab": LAB}, steps=100, folder=folder, progress=False)
+    return murd.load(folder)
+
+
 @pytest.mark.slow
-def test_the_weights_learn_what_the_parent_did_not_know(folder):
-    """The parent can match the new sites' contrast too, so that alone does not show any learning."""
-    with open(folder.parent / "losses.csv") as file:
-        scores = [float(row["validation_score"]) for row in csv.DictReader(file) if row["validation_score"]]
-    chosen = json.loads((folder / "model.json").read_text())["training"]["validation"]["score"]
-    # Both are on people left out. The first comes early in the warm-up, so it stands for the parent.
-    assert chosen < 0.999 * scores[0]
+def test_the_steps_teach_a_generator_to_remove_noise(relearned):
+    scan = phantoms.soft_brain(20, noise=0.03)  # the new site's tone, so that no curve changes its noise
+    white = ndimage.binary_erosion(phantoms.tissue_labels(20) == phantoms.WHITE, iterations=3)
+    before, after = (phantoms.voxels(image)[white] for image in (scan, relearned.harmonize(scan, to="lab")))
+    # Without learning all of the noise stays, and these few steps remove about a sixth.
+    assert after.std() / after.mean() < 0.9 * before.std() / before.mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("label", ["t1w@1", "t1w@2"])
+def test_a_new_site_mixes_with_styles_of_every_ancestor(relearned, label):
+    ancestor = murd.load(label)
+    old = ancestor.style("philips-3t")
+    guide = replace(ancestor.style(reference=LAB), white_matter=1000)
+    results = (m.harmonize(phantoms.brain(), source=old, to=to) for m, to in ((relearned, "lab"), (ancestor, guide)))
+    np.testing.assert_array_equal(*map(phantoms.voxels, results))
 
 
 @pytest.mark.slow

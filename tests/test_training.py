@@ -1,5 +1,4 @@
 import csv
-import json
 import subprocess
 import sys
 
@@ -9,7 +8,6 @@ import pytest
 import safetensors.numpy
 
 import murd
-from murd.cli.main import main
 from murd.harmonizer import pipeline_of
 
 SMALL = {"crop": 24, "batch": 3, "site_batch": 2, "site_every": 2}
@@ -19,35 +17,6 @@ LOSSES = {"adversarial", "content", "style", "alignment", "diversity", "cycle", 
 def read_log(folder):
     with open(folder / "losses.csv") as file:
         return list(csv.DictReader(file))
-
-
-@pytest.fixture(scope="module")
-def trained(two_sites, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("run")
-    (folder / "small.json").write_text(json.dumps(SMALL))
-    assert main(["train", str(two_sites), str(folder), "--steps", "300", "--config", str(folder / "small.json")]) == 0
-    return folder
-
-
-@pytest.mark.slow
-def test_training_learns_to_carry_a_new_person_to_the_other_scanner(trained):
-    model, labels = murd.load(trained), phantoms.tissue_labels(20)
-    assert model.sites == ("007", "1.5")
-    source, goal = phantoms.brain(20), phantoms.soft_brain(20)
-    before, after, wanted = (
-        phantoms.grey_to_white(i, labels) for i in (source, model.harmonize(source, to="1.5"), goal)
-    )
-    assert abs(after - wanted) < 0.5 * abs(before - wanted)
-
-
-@pytest.mark.slow
-def test_a_run_leaves_a_log_of_all_eight_losses_pictures_and_a_card(trained):
-    log = read_log(trained)
-    assert all(np.isfinite(float(log[-1][name])) for name in LOSSES | {"travelling", "discriminator"})
-    scores = [float(row["validation_score"]) for row in log if row["validation_score"]]
-    assert scores[-1] < scores[0]
-    assert len(list((trained / "samples").glob("*.png"))) == len(scores) == 10
-    assert "4 scans, and 2 left out" in (trained / "model" / "README.md").read_text()
 
 
 @pytest.mark.slow

@@ -1,29 +1,17 @@
 """However long a model's chain of predecessors, a style of any of them gives what that version gave."""
 
-from dataclasses import replace
-
 import numpy as np
 import phantoms
 import pytest
 from phantoms import voxels
+from successors import successor
 
 import murd
-from murd.harmonizer import pipeline_of
 from murd.inference.inspection import scan as inspection
-from murd.store.folder import SITE_STYLES
 
 SCAN = phantoms.brain()
 REFERENCE = phantoms.soft_brain(1)
 each_ancestor = pytest.mark.parametrize("label", ["t1w@1", "t1w@2"])
-
-
-def successor(label, **entries):
-    """A further version of a model, with other styles in a space of its own."""
-    stored = pipeline_of(label).stored
-    earlier = {"model": label, "style_space": stored.manifest["style_space"]}
-    manifest = stored.manifest | {"version": 99, "style_space": "later", "predecessor": earlier} | entries
-    weights = stored.weights | {SITE_STYLES: stored.weights[SITE_STYLES] + 0.3}
-    return murd.Harmonizer(replace(stored, manifest=manifest, weights=weights))
 
 
 @pytest.fixture(scope="module")
@@ -80,14 +68,3 @@ def test_a_chain_that_runs_in_a_circle_is_refused():
     second = {"model": "t1w@2", "style_space": "any"}
     with pytest.raises(murd.MurdError, match="t1w@2 is its own predecessor"):
         successor("t1w@2", predecessor=second | {"predecessor": second}).style("philips-3t")
-
-
-@pytest.mark.slow
-def test_a_fine_tuned_site_mixes_with_styles_of_every_ancestor(third, tmp_path):
-    scans = [phantoms.soft_brain(seed, scale=1000) for seed in (1, 2)]
-    third.finetune({"lab": scans}, steps=1, progress=False).save(tmp_path / "tuned")
-    tuned = murd.load(tmp_path / "tuned")
-    for ancestor in map(murd.load, ("t1w@1", "t1w@2")):
-        old = ancestor.style("philips-3t")
-        guide = replace(ancestor.style(reference=scans), white_matter=1000)
-        assert_same(tuned.harmonize(SCAN, source=old, to="lab"), ancestor.harmonize(SCAN, source=old, to=guide))

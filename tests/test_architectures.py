@@ -1,0 +1,87 @@
+"""What every architecture must do: train from scratch until it removes a known scanner, save, load and run anywhere."""
+
+import csv
+import json
+
+import numpy as np
+import phantoms
+import pytest
+from phantoms import voxels
+from scipy import ndimage
+
+import murd
+from murd.cli.main import main
+from murd.harmonizer import pipeline_of
+from murd.inference.litert import Graph
+from murd.store.architectures import ARCHITECTURES
+
+pytestmark = pytest.mark.slow
+
+SMALL = {"crop": 24, "batch": 3, "site_batch": 2, "site_every": 2}
+STEPS = 300
+LOSSES = {"adversarial", "content", "style", "alignment", "diversity", "cycle", "identity", "discriminator"}
+NOT_SHOWN_TO_LEARN = {"paper": "It needs a GPU to learn. tests/test_training.py takes it through two steps."}
+
+LABELS = phantoms.tissue_labels(20)
+WHITE = ndimage.binary_erosion(LABELS == phantoms.WHITE, iterations=3)
+# A new person, on a scanner with more contrast and noise than the site "1.5", and as that site would show them.
+SCAN = phantoms.brain(20, noise=0.04)
+GOAL = phantoms.soft_brain(20)
+
+
+@pytest.fixture(scope="module", params=ARCHITECTURES)
+def folder(request, two_sites, tmp_path_factory):
+    if reason := NOT_SHOWN_TO_LEARN.get(request.param):
+        pytest.skip(reason)
+    folder = tmp_path_factory.mktemp(request.param)
+    config = folder / "small.json"
+    config.write_text(json.dumps(SMALL | {"architecture": request.param}))
+    assert main(["train", str(two_sites), str(folder), "--steps", str(STEPS), "--config", str(config)]) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def result(folder):
+    return murd.load(folder).harmonize(SCAN, to="1.5")
+
+
+def noise(image):
+    return voxels(image)[WHITE].std() / voxels(image)[WHITE].mean()
+
+
+def test_a_new_person_gets_the_other_scanners_contrast(result):
+    before, after, wanted = (phantoms.grey_to_white(image, LABELS) for image in (SCAN, result, GOAL))
+    assert abs(after - wanted) < 0.5 * abs(before - wanted)
+
+
+def test_the_networks_learn_to_remove_noise_and_keep_the_anatomy(result):
+    # A tone curve to the goal's contrast would leave about two thirds of the noise, so the rest must be learned.
+    assert noise(result) < 0.45 * noise(SCAN)
+    inner = ndimage.binary_erosion(LABELS > 0, iterations=3)
+    assert phantoms.edge_agreement(GOAL, result, inner) > phantoms.edge_agreement(GOAL, SCAN, inner)
+
+
+def test_a_saved_copy_gives_the_same_in_litert_and_in_keras(folder, result, tmp_path, monkeypatch):
+    murd.load(folder).save(tmp_path / "copy")
+    for runtime in ("litert", "keras"):
+        monkeypatch.setenv("MURD_RUNTIME", runtime)
+        model = murd.load(tmp_path / "copy")
+        engine = pipeline_of(model).engine
+        assert isinstance(engine.run["translate"], Graph) == (
+            runtime == "litert" and engine.blueprint.architecture.exported
+        )
+        assert model.sites == ("007", "1.5")
+        np.testing.assert_allclose(voxels(model.harmonize(SCAN, to="1.5")), voxels(result), atol=0.5)
+
+
+def test_the_run_leaves_a_log_of_every_loss_pictures_a_card_and_its_numbers(folder):
+    manifest = json.loads((folder / "model/model.json").read_text())
+    log = list(csv.DictReader((folder / "losses.csv").read_text().splitlines()))
+    ours = {"travelling"} if manifest["training"]["config"]["weights"]["travelling"] else set()
+    assert all(np.isfinite(float(log[-1][name])) for name in LOSSES | ours)
+    scores = [float(row["validation_score"]) for row in log if row["validation_score"]]
+    assert scores[-1] < scores[0]
+    assert len(list((folder / "samples").glob("*.png"))) == len(scores) == 10
+    assert "4 scans, and 2 left out" in (folder / "model/README.md").read_text()
+    assert manifest["pipeline"].pop("contrast")["name"] == "t1w"
+    assert manifest["pipeline"] == ARCHITECTURES[manifest["architecture"]["name"]].pipeline
