@@ -71,8 +71,8 @@ class Engine(ABC):
         """The scan as the networks see it, and the features that the style encoder takes."""
         return self.preparer.describe(corrected)
 
-    def within_reach(self, start: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """As much of a target's style as a scan of the style `start` should be given."""
+    def within_reach(self, own: np.ndarray, start: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """As much of a target's style as a scan should be given, from `start`: its `own` style, or its site's."""
         return target
 
     def stored_features(self, stack: Stack, measured: np.ndarray) -> np.ndarray:

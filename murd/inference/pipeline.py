@@ -133,8 +133,9 @@ class Pipeline:
         engine = self.engine
         if source and not wrong_contrast(engine, corrected):
             corrected, source = self._by_signature(corrected, source, style, strength)
-        start = engine.measure(corrected) if source is None else np.array(source.vector)
-        end = start + strength * (engine.within_reach(start, np.array(style.vector)) - start)
+        own = engine.measure(corrected)
+        start = own if source is None else np.array(source.vector)
+        end = start + strength * (engine.within_reach(own, start, np.array(style.vector)) - start)
         mismatch = wrong_contrast(engine, corrected)
         distrust = (
             unknown_scan_style(engine, corrected)

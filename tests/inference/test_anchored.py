@@ -1,5 +1,7 @@
 """The second generation takes the scanner out of a brain and leaves the person in."""
 
+from dataclasses import replace
+
 import nibabel as nib
 import numpy as np
 import phantoms
@@ -8,6 +10,7 @@ from phantoms import voxels
 from scipy import ndimage
 
 import murd
+from murd.imaging.appearance import FEATURES
 
 SITE = "philips-3t"
 
@@ -63,6 +66,18 @@ def test_the_models_grid_keeps_the_anchors_in_place(model, brain, inner, healthy
     result = nib.as_closest_canonical(model.harmonize(coarse, to=SITE, grid="model"))
     quantiles = [np.percentile(data[data > 300], [25, 50, 75]) for data in (healthy, voxels(result))]
     np.testing.assert_allclose(*quantiles, atol=15)
+
+
+def test_a_thin_scan_is_not_blurred_by_the_step_between_two_thick_sites():
+    model = murd.load("t2w")
+    source = model.style("ms-clinic")
+    softer = np.array(source.vector) - [name.endswith("sharpness") for name in (*FEATURES, *"abcde")]
+    scan = phantoms.t2_brain()
+    stayed, moved = (
+        voxels(model.harmonize(scan, to=target, source=source))
+        for target in (source, replace(source, vector=tuple(softer)))
+    )
+    np.testing.assert_array_equal(moved, stayed)
 
 
 def test_real_lesions_keep_their_volume_in_a_thin_slice_t2w_scan(real_scans):

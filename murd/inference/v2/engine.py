@@ -46,8 +46,8 @@ class AnchoredEngine(Engine):
                 return result
         return retone(corrected, *(cortex_level(style[_TONE], self.contrast) for style in (start, end)))
 
-    def within_reach(self, start: np.ndarray, target: np.ndarray) -> np.ndarray:
-        return within_reach(start, target)
+    def within_reach(self, own: np.ndarray, start: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return within_reach(own, start, target)
 
     def beyond_limits(self, style: np.ndarray) -> str | None:
         return self._limits().beyond(style)

@@ -20,9 +20,12 @@ _ANOTHER_SCANNER = 1.5  # the distance between two styles from which the whole m
 _SHARPNESS_OF_NOISE = 0.1  # what a unit of noise adds to the measured sharpness of edges
 
 
-def within_reach(start: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Slice thickness is no style. A thin scan would be blurred to a thick target's edges, and its lesions grow."""
-    if _is_thick(start) == _is_thick(target):
+def within_reach(own: np.ndarray, start: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Slice thickness is no style. A thin scan would be blurred to a thick target's edges, and its lesions grow.
+
+    Nor does the step in sharpness from `start`, a site's style, suit a scan whose `own` slices are unlike that site's.
+    """
+    if _is_thick(own) == _is_thick(start) == _is_thick(target):
         return target
     kept = [*_SHARPNESS, *_ACROSS_SLICES]
     reachable = target.copy()
