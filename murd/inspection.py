@@ -13,6 +13,7 @@ from murd.harmonizer import Harmonizer, pipeline_of
 from murd.imaging.formats import image_stem
 from murd.imaging.read import ImageLike, read_scan
 from murd.imaging.write import check_outputs, check_replaceable, like_scan, write_image
+from murd.inference.inspection.findings import UNKNOWN_CONTRAST
 from murd.inference.inspection.scan import Examination
 from murd.inference.inspection.suitability import ZOO_MODELS, contrast_of
 
@@ -28,7 +29,8 @@ class Inspection:
             no brain.
         tissues: An image with a tissue label for each voxel of the mask. The card of the model `tissues` lists the
             labels. All are 0 if no human brain was recognised.
-        contrast: The scan's contrast, which is "t1w", "t2w", "flair", "pd", "post-contrast" or "other".
+        contrast: The scan's contrast, which is "t1w", "t2w", "flair", "pd", "post-contrast" or "other". It is
+            "unknown" where the evidence is too weak, and a problem then says what was seen.
         problems: A list of texts that each say what was seen and what to do. It is empty for an ordinary scan.
         model: The name and version of the model that the scan was checked against.
     """
@@ -113,6 +115,8 @@ def inspect(
                 corrected = pipeline.engine.preparer.inspect(examination)
             anatomy = examination.anatomy(pipeline.engine.blueprint.tissue_model)
             problems = pipeline.problems(corrected)
+            if corrected.findings.contrast_in_doubt:
+                contrast = UNKNOWN_CONTRAST
             read = corrected.scan
             brain = corrected.mask
         except NotBrainMri as error:

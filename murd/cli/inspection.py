@@ -25,7 +25,8 @@ def inspect(scan: str, out_dir: str | None = None, *, mask: str | None = None, m
     if np.any(found.mask.dataobj):
         brain = read_scan(found.mask)
         millilitres = np.count_nonzero(brain.data) * brain.spacing.prod() / 1000
-        print(f"{scan} looks {CONTRASTS[found.contrast]}. Its brain mask holds {millilitres:.0f} ml.")
+        contrast = f"looks {CONTRASTS[found.contrast]}" if found.contrast in CONTRASTS else "is of an unknown contrast"
+        print(f"{scan} {contrast}. Its brain mask holds {millilitres:.0f} ml.")
         if not np.any(found.tissues.dataobj):
             print("Its tissues are not labelled, since it is too small for a human brain or does not look like one.")
     for problem in found.problems:

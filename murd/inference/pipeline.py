@@ -13,6 +13,7 @@ from murd._utils.checks import check_whole
 from murd._utils.files import PathLike
 from murd.errors import MurdError, UnusableScan, unknown, warn
 from murd.imaging.contrasts import Contrast
+from murd.imaging.memory import within_memory
 from murd.imaging.read import ImageLike, Scans
 from murd.inference.check import find_damage, safe_start
 from murd.inference.engine import engine_for
@@ -144,7 +145,8 @@ class Pipeline:
         )
         if not distrust:
             added_noise = _noise_of(corrected, noise_seed) if noise == "match" else None
-            result = engine.redraw(corrected, start, end, added_noise)
+            with within_memory(corrected.scan.name):
+                result = engine.redraw(corrected, start, end, added_noise)
             doubtful = bool(mismatch) or corrected.findings.doubtful
             if damage := find_damage(corrected, result, doubtful=doubtful):
                 distrust = f"The network's result for {corrected.scan.name} {damage}."

@@ -1,6 +1,6 @@
 """What the tissue map says of a scan: whether it shows a brain, which way up, and in which contrast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,11 +8,16 @@ from murd.imaging.bias import BiasField, fit_bias_to_tissues
 from murd.imaging.grid import bounding_box, smooth
 from murd.imaging.read import Scan
 from murd.imaging.tissues import Tissue
-from murd.inference.inspection.tissue_network import UPRIGHT, TissueMap, find_tissues, find_turn
+from murd.inference.inspection.tissue_network import UPRIGHT, VOXEL_ML, TissueMap, find_tissues, find_turn, is_tilted
 
+LARGE_LESION_ML = 25
 _SMALLEST_BRAIN_ML = 150
+_SMALLEST_ADULT_ML = 900  # with its fluid
 _LEAST_CONFIDENCE = 0.62  # heads reach 0.72 even without any grey-white contrast, and other objects 0.59
 _MOST_ABNORMAL = 0.35  # of the brain; CT, whose tissues are all alike, is half abnormal to the network
+# A phantom's even filling is labelled as ventricles or as abnormal. Hydrocephalus leaves more white matter than this.
+_MOST_HOLLOW = 0.4
+_LEAST_WHITE = 0.08
 _ODD_TISSUE_ML = 5  # a wrong turn leaves at least this much unexplained
 _SURELY_UPRIGHT = 0.85  # confidence that no wrong turn of a head reached
 # The least share of an upright brain that each takes. A wrong turn loses them, and so does partial coverage.
@@ -30,6 +35,8 @@ _FLUID = [Tissue.BACKGROUND, Tissue.FLUID, Tissue.VENTRICLES]
 _MIXING_BLUR = 1.0  # in voxels of the tissue map: how far a tissue's partial volume reaches
 _VESSEL_LEVEL = 1.25  # times white matter
 _ENHANCED_SHARE = 0.005  # of the cortex and fluid; flow alone brightens under a third of this
+# Of cortex and fluid in a whole brain. The arteries that flow brightens lie together, and a slab may hold them all.
+_AROUND_VESSELS_ML = 500
 _EVERY_SECOND = (slice(None, None, 2),) * 3
 
 
@@ -40,7 +47,11 @@ class Anatomy:
     bias: BiasField  # fitted within the tissues
     white: np.ndarray  # where `tissues` is sure of white matter
     white_gain: np.ndarray  # the bias field there
-    contrast: str
+    contrast: str  # the likeliest; evidence.py says whether it can be trusted
+    fluid: float  # its level, with white matter at 1
+    cortex: float
+    little: bool  # less brain is in view than an adult has
+    tilted: bool = False  # by about half a right angle; looked for only where the tissues seem turned or abnormal
 
 
 def find_anatomy(scan: Scan, tissue_model: str) -> Anatomy | None:
@@ -48,13 +59,21 @@ def find_anatomy(scan: Scan, tissue_model: str) -> Anatomy | None:
     tissues = find_tissues(scan, tissue_model)
     turn = find_turn(scan, tissue_model) if _may_be_turned(tissues) else UPRIGHT
     upright = np.array_equal(turn, UPRIGHT)
-    return describe_anatomy(tissues if upright else find_tissues(scan, tissue_model, turn), scan.spacing, upright)
+    anatomy = describe_anatomy(tissues if upright else find_tissues(scan, tissue_model, turn), scan.spacing, upright)
+    abnormal = tissues.millilitres(Tissue.ABNORMAL) > LARGE_LESION_ML and tissues.confidence() < _SURELY_UPRIGHT
+    if anatomy and (abnormal or not upright):
+        return replace(anatomy, tilted=is_tilted(scan, tissue_model, turn))
+    return anatomy
 
 
 def describe_anatomy(tissues: TissueMap, spacing: np.ndarray, upright: bool) -> Anatomy | None:
-    if tissues.millilitres() < _SMALLEST_BRAIN_ML or tissues.confidence() < _LEAST_CONFIDENCE:
-        return None
-    if tissues.millilitres(Tissue.ABNORMAL) > _MOST_ABNORMAL * tissues.millilitres():
+    volumes = np.bincount(tissues.labels.ravel(), minlength=len(Tissue)) * VOXEL_ML
+    brain_ml = volumes[1:].sum()
+    if (
+        brain_ml < _SMALLEST_BRAIN_ML
+        or tissues.confidence() < _LEAST_CONFIDENCE
+        or not _like_a_brain(volumes / brain_ml)
+    ):
         return None
     white, grey = _surely(tissues, _WHITE), _surely(tissues, _GREY)
     if np.count_nonzero(white[_EVERY_SECOND]) < _FEWEST_VOXELS:
@@ -72,11 +91,28 @@ def describe_anatomy(tissues: TissueMap, spacing: np.ndarray, upright: bool) -> 
         spacing=spacing,
     )
     gain = bias.at(positions)
-    contrast = name_contrast(*tissue_levels(tissues, tissues.intensities / gain))
-    return Anatomy(tissues=tissues, upright=upright, bias=bias, white=white, white_gain=gain[white], contrast=contrast)
+    little = bool(brain_ml < _SMALLEST_ADULT_ML)
+    fluid, cortex, enhanced = tissue_levels(tissues, tissues.intensities / gain, little=little)
+    return Anatomy(
+        tissues=tissues,
+        upright=upright,
+        bias=bias,
+        white=white,
+        white_gain=gain[white],
+        contrast=name_contrast(fluid, cortex, enhanced),
+        fluid=fluid,
+        cortex=cortex,
+        little=little,
+    )
 
 
-def tissue_levels(tissues: TissueMap, even: np.ndarray) -> tuple[float, float, float]:
+def _like_a_brain(shares: np.ndarray) -> bool:
+    """From each tissue's share of all that is labelled."""
+    hollow = shares[Tissue.VENTRICLES] + shares[Tissue.ABNORMAL] > _MOST_HOLLOW
+    return shares[Tissue.ABNORMAL] <= _MOST_ABNORMAL and not (hollow and shares[_WHITE].sum() < _LEAST_WHITE)
+
+
+def tissue_levels(tissues: TissueMap, even: np.ndarray, *, little: bool = False) -> tuple[float, float, float]:
     """In intensities with white matter at 1: the levels of fluid and cortex, and the share that is enhanced."""
 
     def level(tissue: Tissue) -> float:
@@ -89,13 +125,16 @@ def tissue_levels(tissues: TissueMap, even: np.ndarray) -> tuple[float, float, f
     # The brain's surface is left out, since fat and veins lie just beyond it.
     within = smooth(tissues.labels > 0, [2] * 3) > 0.95
     around_vessels = within & _labelled(tissues, [Tissue.FLUID, Tissue.VENTRICLES, *_GREY])
-    enhanced = float(np.mean(even[around_vessels] > _VESSEL_LEVEL)) if around_vessels.any() else 0.0
+    voxels = max(np.count_nonzero(around_vessels), _AROUND_VESSELS_ML / VOXEL_ML if little else 1)
+    enhanced = float(np.count_nonzero(even[around_vessels] > _VESSEL_LEVEL) / voxels)
     fluid = level(Tissue.VENTRICLES) if tissues.millilitres(Tissue.VENTRICLES) > _FEW_ML else level(Tissue.FLUID)
     return fluid, level(Tissue.CORTEX), enhanced
 
 
 def name_contrast(fluid: float, grey: float, enhanced: float) -> str:
     """From the order of the tissues, with white matter at 1."""
+    if grey > 1.03 and fluid < 0.7:  # its cortex may be barely brighter, and its lesions would pass for vessels
+        return "flair"
     if grey < 1.05:
         if enhanced > _ENHANCED_SHARE and fluid < 1.4:  # vessels can lift fluid, but not to a T2w scan's level
             return "post-contrast"

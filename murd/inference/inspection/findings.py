@@ -17,15 +17,18 @@ CONTRASTS = {
     "post-contrast": "post-contrast T1w",
     "other": "unlike T1w, T2w, FLAIR and PD",
 }
+UNKNOWN_CONTRAST = "unknown"  # what `murd.inspect` reports of one that is in doubt
 _MOST_NAMED = 2  # measures, in a message
 
 
 @dataclass(frozen=True)
 class Findings:
-    contrast: str | None = None  # one of CONTRASTS; None where the tissues are not known
+    contrast: str | None = None  # one of CONTRASTS; None where the tissues are not known, or are in doubt
     problems: tuple[str, ...] = ()  # each names the scan, what was seen and what to do
     unrecognised: bool = False  # it is large enough for a human brain, but shows none
     strong_bias: bool = False  # no problem in itself, but a reason to check the result more strictly
+    contrast_in_doubt: bool = False  # then no message may name one
+    likeliest_contrast: str | None = None  # by the tissues, in doubt or not
 
     @property
     def doubtful(self) -> bool:

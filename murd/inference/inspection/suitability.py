@@ -18,7 +18,7 @@ _AS_A_SITE = 0.5
 
 
 def contrast_of(engine: Engine, corrected: Corrected) -> str:
-    return corrected.findings.contrast or engine.contrast_by_intensity(corrected)
+    return corrected.findings.likeliest_contrast or engine.contrast_by_intensity(corrected)
 
 
 def style_distance(engine: Engine, corrected: Corrected) -> float:
@@ -32,11 +32,13 @@ def wrong_contrast(engine: Engine, corrected: Corrected) -> str | None:
     manifest = engine.stored.manifest
     seen = contrast_of(engine, corrected)
     expected = manifest["input"].get("contrast")
-    if corrected.findings.contrast is None or expected not in CONTRASTS:
+    if corrected.findings.likeliest_contrast is None or expected not in CONTRASTS:
         # Intensity alone does not tell finer kinds apart, and a user's own name for a contrast says no more.
         expected = engine.contrast.name
     if seen == expected or (seen in _MISNAMED and style_distance(engine, corrected) < _AS_A_SITE):
         return None
+    if corrected.findings.contrast_in_doubt:
+        return f"{corrected.scan.name} is unlike the {CONTRASTS[expected]} scans that {manifest['name']} is for."
     if seen in ZOO_MODELS:
         advice = f"Use the model {ZOO_MODELS[seen]}."
     elif seen == "post-contrast":

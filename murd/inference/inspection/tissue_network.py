@@ -23,6 +23,8 @@ Network = Mapping[str, Function]
 VOXEL_ML = VIEW_VOXEL_MM**3 / 1000
 UPRIGHT = np.array([[0, 1], [1, 1], [2, 1]])
 _CLEARLY_SURER = 0.02  # in mean probability; a wrong turn costs a whole brain 0.04 or more
+_AS_SURE = _CLEARLY_SURER / 2
+_TILT_DEGREES = 45  # the network bears half of this, so with the right angles it covers a whole turn
 _DOUBTFUL_VOXELS = 100  # 8 mm apart, so about 50 ml
 _MARGIN_CELLS = 2
 _CELLS_AT_ONCE = 2048  # LiteRT is fastest when its input keeps its size, and fits the cache
@@ -78,22 +80,43 @@ def find_tissues(scan: Scan, model: str, turn: np.ndarray = UPRIGHT) -> TissueMa
 
 def find_turn(scan: Scan, model: str) -> np.ndarray:
     """The turn by right angles under which the network is surest of the tissues. It cannot tell left from right."""
-    network = _network(model)
-    cube = head_view(scan, (max(VIEW_SHAPE),) * 3)[1]
-    middle = tuple(slice((len(cube) - size) // 2, (len(cube) + size) // 2) for size in VIEW_SHAPE)
+    cube = _cube(scan)
     turns = [
         np.array([[axis, (1, forward, up)[axis]] for axis in axes])
         for axes in itertools.permutations(range(3))
         for forward, up in itertools.product((1, -1), repeat=2)
     ]
-    scores = []
-    for turn in turns:
-        features = network["describe"](network_input(apply_orientation(cube, turn)[middle]))
-        probabilities = _classify_sparsely(network, features)
-        brain = probabilities[Tissue.BACKGROUND] < 0.5
-        # A few voxels of doubt are added, or a turn that shows almost no brain could win.
-        scores.append(probabilities.max(0)[brain].sum() / (np.count_nonzero(brain) + _DOUBTFUL_VOXELS))
+    scores = [_sureness(_network(model), apply_orientation(cube, turn)) for turn in turns]
     return turns[int(np.argmax(scores))] if max(scores) > scores[0] + _CLEARLY_SURER else UPRIGHT
+
+
+def is_tilted(scan: Scan, model: str, turn: np.ndarray) -> bool:
+    """Whether half a right angle about some axis makes the network surer than `turn`, the best of the right angles."""
+    from scipy import ndimage
+
+    cube = _cube(scan)
+    to_beat = _sureness(_network(model), apply_orientation(cube, turn))
+    # Where the two are about as good, the milder finding stands: no tilt, or else no wrong header.
+    to_beat += _AS_SURE if np.array_equal(turn, UPRIGHT) else -_AS_SURE
+    tilted = (
+        ndimage.rotate(cube, degrees, plane, reshape=False, order=1)
+        for plane in ((1, 2), (0, 2), (0, 1))
+        for degrees in (_TILT_DEGREES, -_TILT_DEGREES)
+    )
+    return any(_sureness(_network(model), view) > to_beat for view in tilted)
+
+
+def _cube(scan: Scan) -> np.ndarray:
+    """A view that holds the head whichever way it is turned."""
+    return head_view(scan, (max(VIEW_SHAPE),) * 3)[1]
+
+
+def _sureness(network: Network, cube: np.ndarray) -> float:
+    middle = tuple(slice((len(cube) - size) // 2, (len(cube) + size) // 2) for size in VIEW_SHAPE)
+    probabilities = _classify_sparsely(network, network["describe"](network_input(cube[middle])))
+    brain = probabilities[Tissue.BACKGROUND] < 0.5
+    # A few voxels of doubt are added, or a turn that shows almost no brain could win.
+    return probabilities.max(0)[brain].sum() / (np.count_nonzero(brain) + _DOUBTFUL_VOXELS)
 
 
 def _label_view(network: Network, grid: Regrid, view: np.ndarray, turn: np.ndarray) -> TissueMap:
