@@ -5,7 +5,7 @@ import phantoms
 import pytest
 from phantoms import voxels
 from scipy import ndimage
-from test_inspection import BRAIN, HEAD, NOISE, X, Y, Z, image, with_levels
+from test_inspection import BRAIN, HEAD, INNER, NOISE, X, Y, Z, image, with_levels
 
 import murd
 from murd.inference.inspection.anatomy import name_contrast
@@ -54,11 +54,12 @@ def test_a_neck_that_stripping_left_is_reported_and_taken_out_of_the_mask():
     assert "It was used as it is" in given.problems[0] and voxels(given.mask)[neck].all()
 
 
-def test_the_arteries_in_a_slab_are_no_contrast_agent():
-    arteries = BRAIN & (HEAD < 0.8) & (abs(X) < 40) & (abs(Y - 20) < 1.1) & (abs(Z + 20) < 3)
+@pytest.mark.parametrize(("width", "contrast"), [(0.02, "t1w"), (0.04, "unknown")])
+def test_a_few_bright_vessels_in_a_slab_are_no_contrast_agent_and_many_leave_doubt(width, contrast):
+    vessels = INNER & (abs(X) > 30) & (HEAD < 0.6) & (np.abs(ndimage.gaussian_filter(NOISE, 2)) < width)
     middle = round(ndimage.center_of_mass(BRAIN)[2]) - 10
-    found = murd.inspect(image(np.where(arteries, 1.6, HEAD)[:, :, middle - 7 : middle + 7]))
-    assert (found.contrast, found.problems) == ("t1w", [])
+    found = murd.inspect(image((HEAD + 1.3 * vessels)[:, :, middle - 9 : middle + 9]))
+    assert found.contrast == contrast and bool(found.problems) == (contrast == "unknown")
 
 
 @pytest.mark.parametrize(

@@ -96,6 +96,8 @@ def test_combat_as_a_line_is_combat_and_asks_for_kept_covariates(cohort):
     assert kept.apply(cohort.parent / "a2.nii", covariates={"Age": 40}).image.shape == (*fibres.SHAPE, 2)
     with pytest.raises(murd.MurdError, match="keeps age"):
         kept.apply(cohort.parent / "a2.nii")
+    with pytest.raises(murd.MurdError, match="the age 480 lies far outside the fitted 20 to 40"):
+        kept.apply(cohort.parent / "a2.nii", covariates={"age": 480})
 
 
 def test_mistakes_are_named_and_nothing_is_overwritten(cohort, run, tmp_path):

@@ -35,8 +35,7 @@ _FLUID = [Tissue.BACKGROUND, Tissue.FLUID, Tissue.VENTRICLES]
 _MIXING_BLUR = 1.0  # in voxels of the tissue map: how far a tissue's partial volume reaches
 _VESSEL_LEVEL = 1.25  # times white matter
 _ENHANCED_SHARE = 0.005  # of the cortex and fluid; flow alone brightens under a third of this
-# Of cortex and fluid in a whole brain. The arteries that flow brightens lie together, and a slab may hold them all.
-_AROUND_VESSELS_ML = 500
+_CROWDING_IN_A_SLAB = 3  # the arteries that flow brightens lie together, so a third of the brain may hold them all
 _EVERY_SECOND = (slice(None, None, 2),) * 3
 
 
@@ -92,14 +91,14 @@ def describe_anatomy(tissues: TissueMap, spacing: np.ndarray, upright: bool) -> 
     )
     gain = bias.at(positions)
     little = bool(brain_ml < _SMALLEST_ADULT_ML)
-    fluid, cortex, enhanced = tissue_levels(tissues, tissues.intensities / gain, little=little)
+    fluid, cortex, enhanced = tissue_levels(tissues, tissues.intensities / gain)
     return Anatomy(
         tissues=tissues,
         upright=upright,
         bias=bias,
         white=white,
         white_gain=gain[white],
-        contrast=name_contrast(fluid, cortex, enhanced),
+        contrast=name_contrast(fluid, cortex, enhanced / _CROWDING_IN_A_SLAB if little else enhanced),
         fluid=fluid,
         cortex=cortex,
         little=little,
@@ -112,7 +111,7 @@ def _like_a_brain(shares: np.ndarray) -> bool:
     return shares[Tissue.ABNORMAL] <= _MOST_ABNORMAL and not (hollow and shares[_WHITE].sum() < _LEAST_WHITE)
 
 
-def tissue_levels(tissues: TissueMap, even: np.ndarray, *, little: bool = False) -> tuple[float, float, float]:
+def tissue_levels(tissues: TissueMap, even: np.ndarray) -> tuple[float, float, float]:
     """In intensities with white matter at 1: the levels of fluid and cortex, and the share that is enhanced."""
 
     def level(tissue: Tissue) -> float:
@@ -125,8 +124,7 @@ def tissue_levels(tissues: TissueMap, even: np.ndarray, *, little: bool = False)
     # The brain's surface is left out, since fat and veins lie just beyond it.
     within = smooth(tissues.labels > 0, [2] * 3) > 0.95
     around_vessels = within & _labelled(tissues, [Tissue.FLUID, Tissue.VENTRICLES, *_GREY])
-    voxels = max(np.count_nonzero(around_vessels), _AROUND_VESSELS_ML / VOXEL_ML if little else 1)
-    enhanced = float(np.count_nonzero(even[around_vessels] > _VESSEL_LEVEL) / voxels)
+    enhanced = float(np.mean(even[around_vessels] > _VESSEL_LEVEL)) if around_vessels.any() else 0.0
     fluid = level(Tissue.VENTRICLES) if tissues.millilitres(Tissue.VENTRICLES) > _FEW_ML else level(Tissue.FLUID)
     return fluid, level(Tissue.CORTEX), enhanced
 
