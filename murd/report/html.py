@@ -1,20 +1,17 @@
 """Self-contained pages: templates escape all text, and pictures are embedded."""
 
 import base64
-import io
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 from matplotlib import rc_context
-from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.text import Text
 
 from murd._utils.extras import import_extra
-from murd.report.pictures import png_bytes
+from murd.report.pictures import figure_bytes, png_bytes
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff]")
 
@@ -38,12 +35,9 @@ def embed(figure: Figure) -> str:
 
 
 def _svg_bytes(figure: Figure) -> bytes:
-    for dots in figure.findobj(Collection):
-        dots.set_rasterized(True)  # there may be thousands
+    for dots in (dots for axes in figure.axes for dots in axes.collections):
+        dots.set_rasterized(True)  # there may be thousands. Those of a legend would be misplaced
     for text in figure.findobj(Text):
         text.set_text(_NOT_IN_XML.sub(" ", text.get_text()))
-    stream = io.BytesIO()
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "murd"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figure.savefig(stream, format="svg", metadata={"Date": None})
-    return stream.getvalue()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "murd"}):
+        return figure_bytes(figure, format="svg", metadata={"Date": None})

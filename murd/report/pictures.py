@@ -1,7 +1,9 @@
 """Pictures of slices. Matplotlib is used without pyplot, so no window opens and no global state changes."""
 
 import io
+import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,8 +13,15 @@ from murd.imaging.contrasts import Contrast
 
 
 def png_bytes(figure: Figure, dpi: int = 100) -> bytes:
+    return figure_bytes(figure, format="png", dpi=dpi)
+
+
+def figure_bytes(figure: Figure, **options: Any) -> bytes:
+    """Without Matplotlib's warning for each letter of a user's name that its font lacks."""
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=dpi)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(stream, **options)
     return stream.getvalue()
 
 

@@ -1,7 +1,8 @@
 """Reading BIDS: a dataset's scans, and the files that apply to each by the inheritance principle."""
 
 import os
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from murd.imaging.formats import image_stem
 NameLister = Callable[[Path, str], list[str]]  # `names_ending_in`, or a cache of it
 DESCRIPTION = "dataset_description.json"
 IGNORE_FILE = ".bidsignore"
+_SPACE = re.compile(r"_space-([^_.]+)")
 _NATIVE_SPACES = ("orig", "native", "individual", "scanner")
 _POINTERS = (b"/annex/objects/", b"version https://git-lfs")  # how a file starts whose content was not fetched
 
@@ -94,17 +96,22 @@ def sidecars_beside(image: Path) -> list[Path]:
     return inherited_files(image, ".json", list_names)
 
 
-def registered_copies(images: Iterable[Path]) -> set[Path]:
-    """The images that are named for a space, such as MNI's, and lie beside a native scan of the same visit."""
-    native, registered = set(), {}
-    for image in images:
+def is_registered(image: Path) -> bool:
+    """Whether its name gives it a space other than its own, such as MNI's."""
+    space = _SPACE.search(image.name)
+    return space is not None and space[1].lower() not in _NATIVE_SPACES
+
+
+def registered_copies(images: Sequence[Path]) -> list[Path]:
+    """The registered images that lie beside a native scan of the same visit."""
+
+    def visit(image: Path) -> tuple[object, ...]:
         entities, suffix = parse_name(image_stem(image))
-        visit = (os.path.dirname(image), entities.get("sub"), entities.get("ses"), suffix)
-        if entities.get("space", "orig").lower() in _NATIVE_SPACES:
-            native.add(visit)
-        else:
-            registered[image] = visit
-    return {image for image, visit in registered.items() if visit in native}
+        return image.parent, entities.get("sub"), entities.get("ses"), suffix
+
+    registered = list(filter(is_registered, images))
+    native = {visit(image) for image in images if not is_registered(image)} if registered else set()
+    return [image for image in registered if visit(image) in native]
 
 
 def inherited_file(image: Path, extension: str, list_names: NameLister = names_ending_in) -> Path | None:

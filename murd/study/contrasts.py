@@ -18,6 +18,7 @@ from murd.store.download import is_url
 from murd.study.listing import StudyScan
 
 Models = PathLike | Harmonizer | Sequence[PathLike | Harmonizer]
+_NO_SEQUENCE = ("post-contrast", "other")  # inspection's words for scans that any sequence may give
 
 
 def standard_name(contrast: str) -> str:
@@ -69,7 +70,7 @@ def assign_models(contrasts: Sequence[str], chosen: Mapping[str, Pipeline], meth
     if len(contrasts) == 1 and len(chosen) <= 1 and contrasts[0] not in chosen:
         (contrast,) = contrasts
         # A user's own model may call its contrast anything, and so may a table. A classical method needs no model.
-        is_free = contrast not in CONTRASTS or method != "murd"
+        is_free = contrast not in CONTRASTS or contrast in _NO_SEQUENCE or method != "murd"
         for model in chosen.values():
             if is_free or model.manifest["name"] not in ZOO_MODELS.values():
                 return {contrast: model}

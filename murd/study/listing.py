@@ -19,16 +19,16 @@ from murd.study import bids
 from murd.study.derivative import derivative_name, derived_metadata, is_own_dataset
 from murd.study.folder.names import is_output
 from murd.study.sites import UNKNOWN_SITE, DatasetTables, name_scanners, site_in_tables
-from murd.study.unlisted import REASONS, find_unlisted
+from murd.study.unlisted import OUTPUT, REASONS, find_unlisted
 from murd.tables.cells import column_name
 from murd.tables.scans import ScanRecord, read_table
 
 # BIDS entities of scans that do not show how their scanner draws a whole, plain brain.
 _ATYPICAL = {"ce": "Its name says that a contrast agent was given.", "chunk": "Its name says that it is one chunk."}
+_IN_A_SPACE = "Its name says that it was registered to a template."
 # Suffixes of images that a user may well expect among those of a contrast.
 _RELATED_SUFFIXES = {"t1w": ("UNIT1", "MP2RAGE", "inplaneT1", "FLASH"), "t2w": ("inplaneT2", "PDT2")}
 _IGNORED = "named in .bidsignore"
-_OUTPUT = "an output of murd"
 _REGISTERED = "a registered copy of a native scan"
 _LABEL_MAP = "a label map"
 _LONGEST_STEM = LONGEST_NAME - len("_murd.nii.gz")
@@ -84,7 +84,8 @@ def list_study(scans: PathLike, out: Path, selection: Selection) -> Listing:
     if not source.exists():
         raise MurdError(f"{source} does not exist. Give a table, a folder of scans or a BIDS dataset.")
     listing = _list_table(source, selection) if source.is_file() else _list_folder(source, out, selection)
-    listing = replace(listing, scans=_with_accents_alike(listing.scans), layout=selection.layout)
+    described = _with_registered_marked(_with_accents_alike(listing.scans))
+    listing = replace(listing, scans=described, layout=selection.layout)
     if selection.needs_sites:
         _check_sites(listing)
     if selection.layout == "raw":
@@ -114,6 +115,18 @@ def _with_accents_alike(scans: list[StudyScan]) -> list[StudyScan]:
     return [
         scan if site == scan.row.site else replace(scan, row=replace(scan.row, site=site))
         for scan, site in zip(scans, sites, strict=True)
+    ]
+
+
+def _with_registered_marked(scans: list[StudyScan]) -> list[StudyScan]:
+    """Resampling changes sharpness and noise, so among a site's native scans, a registered one shapes no style."""
+    is_registered = [bids.is_registered(scan.row.path) for scan in scans]
+    native_sites = {scan.row.site for scan, registered in zip(scans, is_registered, strict=True) if not registered}
+    return [
+        replace(scan, atypical=f"{scan.atypical} {_IN_A_SPACE}".strip())
+        if registered and scan.row.site in native_sites
+        else scan
+        for scan, registered in zip(scans, is_registered, strict=True)
     ]
 
 
@@ -177,7 +190,7 @@ def _list_folder(root: Path, out: Path, selection: Selection) -> Listing:
     if same_file(root, out):
         raise MurdError(f"The outputs would lie among the inputs in {root}. Choose another folder, or one inside it.")
     listing, datasets, seen = _find_scans(root, out, selection, skip_outputs=not is_own_dataset(root))
-    if not listing.scans and _OUTPUT in listing.left_out.values():  # so they are what is meant
+    if not listing.scans and OUTPUT in listing.left_out.values():  # so they are what is meant
         listing, datasets, seen = _find_scans(root, out, selection, skip_outputs=False)
     listed = [out, *seen, *listing.left_out, *(scan.row.path for scan in listing.scans)]
     listing.left_out.update(find_unlisted(root, listed, datasets, set(map(bids.datatype_of, selection.contrasts()))))
@@ -189,7 +202,7 @@ def _list_folder(root: Path, out: Path, selection: Selection) -> Listing:
     else:
         _check_plain_folder(listing, root, selection, list(by_reason))
     related = (suffix for contrast in selection.contrasts() for suffix in _RELATED_SUFFIXES.get(contrast, ()))
-    for reason in (_IGNORED, *related, _OUTPUT, _REGISTERED, *REASONS):
+    for reason in (_IGNORED, *related, _REGISTERED, *REASONS):
         if reason in by_reason:
             warn(f"Left out ({reason}): {some_of(by_reason[reason])}.")
     return listing
@@ -226,7 +239,7 @@ def _find_scans(
         if not bids.is_bids(folder):
             return True
         if skip_outputs and is_own_dataset(folder):
-            listing.left_out[folder] = _OUTPUT
+            listing.left_out[folder] = OUTPUT
         else:
             datasets.append(folder)
         return False
@@ -247,9 +260,9 @@ def _find_scans(
 
 def _copies(images: list[Path], skip_outputs: bool) -> dict[Path, str]:
     """Those that were made from other scans, each with the reason."""
-    outputs = {path: _OUTPUT for path in images if skip_outputs and is_output(path)}
-    registered = bids.registered_copies(path for path in images if path not in outputs)
-    return outputs | dict.fromkeys(sorted(registered), _REGISTERED)
+    outputs = {path: OUTPUT for path in images if skip_outputs and is_output(path)}
+    registered = bids.registered_copies([path for path in images if path not in outputs])
+    return outputs | dict.fromkeys(registered, _REGISTERED)
 
 
 def _add_dataset(listing: Listing, dataset: Path, root: Path, selection: Selection, skip_outputs: bool) -> None:

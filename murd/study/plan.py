@@ -57,6 +57,13 @@ class Plan:
         """Runs with the same one give the same outputs, and may share the folder."""
         return plan_checksum([self.job.shared_settings, vars(plain_options(self.request.fit))])
 
+    def agreements(self, contrast: str) -> dict[str, str]:
+        """What other runs in the folder must have alike. One that may change the fit must also have the same scans."""
+        if not self.request.is_whole or not (self.fitting or self.as_first_release):
+            return {contrast: self.checksum()}
+        scans = sorted((scan.key, scan.row.site) for scan in self.scans)
+        return {contrast: self.checksum(), f"{contrast} scans": plan_checksum(scans)}
+
     def settle(self, folder: StudyFolder, pool: Pool) -> tuple[StructuralJob, Part]:
         """Fit what is not yet fitted. Return the job in full, and its part of the folder's record."""
         job = self.job

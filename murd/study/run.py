@@ -1,7 +1,7 @@
 """Harmonizing a whole study of structural scans."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections import ChainMap, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -143,19 +143,18 @@ def harmonize_study(
     )
     listing = list_study(scans, out, selection)
     plans = _make_plans(request, listing, chosen, reference, labels)
-    claims = [plan.job.claim(scan) for plan in plans.values() for scan in plan.scans]
-    checksums = {name: plan.checksum() for name, plan in plans.items()}
+    claims = [plan.job.claim(scan, name) for name, plan in plans.items() for scan in plan.scans]
+    agreements = dict(ChainMap(*(plan.agreements(name) for name, plan in plans.items())))
     other_inputs = [request.source, *([] if reference is None else input_files(reference))]
-    with pool, open_folder(out, listing, claims, checksums, other_inputs) as study_folder:
+    with pool, open_folder(out, listing, claims, agreements, other_inputs) as study_folder:
         return _carry_out(plans, listing, study_folder, pool, fit_only=fit_only)
 
 
 def _labels(participant_label: Names | None, fit_only: bool) -> list[str]:
     if participant_label is None:
         return []
-    given = (
-        participant_label if isinstance(participant_label, list | tuple | set) else str(participant_label).split(",")
-    )
+    is_list = isinstance(participant_label, Iterable) and not isinstance(participant_label, str)
+    given = participant_label if is_list else str(participant_label).split(",")
     if not (labels := [label for one in given if (label := str(one).strip())]):
         raise MurdError("participant_label is empty. Name at least one participant, or leave it out to do all.")
     if fit_only:

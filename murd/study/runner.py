@@ -111,8 +111,9 @@ class Job(ABC):
             thumbnail=self.folder / THUMBNAILS / thumbnail,
         )
 
-    def claim(self, scan: StudyScan) -> Claim:
-        return Claim(scan.key, scan.row.path, list(filter(None, self.inputs(scan).values())), self.outputs(scan))
+    def claim(self, scan: StudyScan, contrast: str) -> Claim:
+        inputs = [path for path in self.inputs(scan).values() if path]
+        return Claim(scan.key, contrast, scan.row.path, inputs, self.outputs(scan))
 
     def __call__(self, scan: StudyScan) -> tuple[Sidecar, bool]:
         """The scan's sidecar, and whether an earlier run's output stood."""
@@ -158,7 +159,7 @@ def run_study(
     """Run a diffusion job on each scan that needs it, and write the tables and the page. `pool` has been entered."""
     settings = job.settings(listing.scans[0])
     part = Part(model=model, plan=plan_checksum([settings["Model"], settings["Options"]]))
-    claims = list(map(job.claim, listing.scans))
+    claims = [job.claim(scan, DIFFUSION) for scan in listing.scans]
     result = StudyResult(sites=listing.site_counts(), left_out=dict(listing.left_out))
     with open_folder(job.folder, listing, claims, {DIFFUSION: part.plan}, map(real_path, other_inputs)) as folder:
         folder.begin({DIFFUSION: part}, unknown_to_bids=unknown_to_bids)

@@ -84,7 +84,7 @@ class Fitting:
         else:
             warn_of_sites_without_style(self._sites(), ())
             return None
-        if saved is None or wider.fit is not saved.fit or replace(wider, fit=saved.fit) != saved:
+        if saved is None or _is_worth_saving(wider, saved, self._changes(wider, now)):
             wider.save(path)
         self._save_styles(wider.fit, path)
         return self._in_use(wider, path, now)
@@ -99,9 +99,8 @@ class Fitting:
         sites = {spellings.get(changes.composed(site), site): one for site, one in saved.fit.sites.items()}
         saved = self._knowing_its_scans(saved, now)
         scans, first = ({name: then[name] for name in then.keys() & now} for then in (saved.scans, saved.first_scans))
-        return self._in_use(
-            replace(saved, fit=replace(saved.fit, sites=sites), scans=scans, first_scans=first), path, now
-        )
+        own = replace(saved, fit=replace(saved.fit, sites=sites), scans=scans, first_scans=first)
+        return self._in_use(own, path, now)
 
     def check_saved(self, saved: SavedFit | None) -> None:
         """Refuse a run through some of the scans, unless the fit has their sites."""
@@ -151,6 +150,7 @@ class Fitting:
         else:
             done = checksums_from_sidecars(self.folder)
             then = {name: replace(now[name], checksum=done[name]) for name in done.keys() & now}
+        then = {name: now[name] for name in saved.covariate_checksums.keys() & now} | then  # not all may be done yet
         unused = now.keys() - set(self._fitted_on())
         scans = {
             name: replace(scan, covariates=saved.covariate_checksums.get(name))
@@ -190,10 +190,13 @@ class Fitting:
         for file, style in styles.items():
             style.save(file)
 
+    def _changes(self, saved: SavedFit, now: Scans) -> str:
+        return changes.describe_changes([saved.scans, saved.first_scans], now, self._fitted_on())
+
     def _in_use(self, saved: SavedFit, path: Path, now: Scans) -> FitInUse:
         """The fit, after the warnings that it deserves."""
         fit = saved.fit
-        found = changes.describe_changes([saved.scans, saved.first_scans], now, self._fitted_on())
+        found = self._changes(saved, now)
         if self.options.curves:
             self._warn_of_weak_sites(fit)
             found = " ".join([found, *self._shortcomings(fit)]) if found else ""
@@ -222,6 +225,13 @@ class Fitting:
             yield f"These sites have far more scans than they were fitted on: {some_of(grown)}."
         if fit.quantiles is None:
             yield "The fit began with too few scans for tone curves, so no site has one, and more of their look stays."
+
+
+def _is_worth_saving(now: SavedFit, saved: SavedFit, differences: str) -> bool:
+    """A fit of format 1 keeps its file for as long as the sidecars say all that there is to know of its scans."""
+    if now.fit is not saved.fit:
+        return True
+    return bool(differences) if saved.contrast is None else replace(now, fit=saved.fit) != saved
 
 
 def warn_of_sites_without_style(sites: Iterable[str], with_style: Container[str]) -> None:

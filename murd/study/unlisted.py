@@ -13,7 +13,8 @@ _NO_SCANS = "a folder without scans"
 _ARCHIVE = "an archive"
 _MISPLACED = "an image whose name or place is not that of a scan"
 _NO_HEADER = "an image without its header"
-REASONS = (_UNREADABLE, _BROKEN, _NO_SCANS, _ARCHIVE, _MISPLACED, _NO_HEADER)
+OUTPUT = "an output of murd"
+REASONS = (OUTPUT, _UNREADABLE, _BROKEN, _NO_SCANS, _ARCHIVE, _MISPLACED, _NO_HEADER)
 
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".7z", ".rar")
 _VOXEL_FILES = (".img", ".img.gz", ".brik", ".brik.gz", ".rec")
@@ -64,6 +65,8 @@ def find_unlisted(
                     yield entry.path, reason
             elif entry.path in holding:
                 yield from explain(entry.path, in_bids or folder in roots)
+            elif os.path.exists(os.path.join(entry, PRIVATE)):
+                yield entry.path, OUTPUT
             else:  # a link may lead back to where it lies
                 causes = [] if entry.is_symlink() else list(explain(entry.path, in_bids or folder in roots))
                 is_session = in_bids and entry.name.startswith("ses-")  # many have only other kinds of data

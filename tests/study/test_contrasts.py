@@ -51,6 +51,12 @@ def test_one_contrast_after_another_gives_the_same_folder(root, run, tmp_path, r
     assert page.count('loading="lazy"') == 8 and page.count("adjusted for") + page.count("without covariates") == 2
 
 
+def test_the_outputs_of_a_contrast_whose_jobs_are_not_finished_are_no_leftovers(root, tmp_path):
+    study(root, tmp_path / "out", to="siemens-3t", participant_label="00")
+    result, said = study(root, tmp_path / "out", to="siemens-3t", contrast="T2w")
+    assert not result.leftovers and not said
+
+
 def test_a_tables_contrasts_get_the_references_that_have_them(model, tmp_path):
     for contrast in ("T1w", "T2w"):
         put(tmp_path / f"{contrast}.nii", scan(0, "a", contrast))

@@ -200,6 +200,25 @@ def test_a_run_with_another_plan_is_refused_while_the_first_is_at_work(tmp_path,
     assert study(scans, tmp_path / "out", to="siemens-3t")[0].outputs and not Run(tmp_path / "out").others()
 
 
+def test_a_run_that_would_refit_the_sites_is_refused_while_another_is_at_work(folder, monkeypatch):
+    call, errors = StructuralJob.__call__, []
+
+    def interrupted(*arguments):
+        monkeypatch.setattr(StructuralJob, "__call__", call)
+        table(folder, "aabbbb", write=False)
+        errors.append(pytest.raises(MurdError, again, folder))
+        return call(*arguments)
+
+    monkeypatch.setattr(StructuralJob, "__call__", interrupted)
+    assert len(again(folder)[0].reused) == 6 and errors[0].match("Another run")
+
+
+def test_a_withdrawn_person_is_forgotten_once_the_output_is_deleted(folder):
+    table(folder, "aaabb", write=False)
+    (folder / "out/5_murd.nii.gz").unlink()
+    assert not again(folder)[0].leftovers and "5.nii" not in (folder / "out/.murd/record.json").read_text()
+
+
 def test_any_name_serves_for_a_site_in_files_and_plots(tmp_path):
     composed, apart = (unicodedata.normalize(form, "Zürich") for form in ("NFC", "NFD"))
     for person, site in enumerate([composed, apart, "北京", "北京"]):

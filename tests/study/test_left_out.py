@@ -61,6 +61,14 @@ def test_in_a_bids_dataset(tmp_path, unreadable):
     assert set(left_out) == {registered, "sub-locked", *odd[1:3], "sub-4", "sub-5"}
 
 
+def test_a_registered_scan_that_a_table_lists_does_not_shape_a_site_of_native_ones(tmp_path):
+    names = ["sub-1_T1w.nii", "sub-1_space-MNI_T1w.nii", "sub-2_space-MNI_T1w.nii"]
+    lines = [f"{put(tmp_path / name, '').name},{site}" for name, site in zip(names, "aab", strict=True)]
+    scans = put(tmp_path / "scans.csv", "\n".join(["path,site", *lines]))
+    listing = list_study(scans, tmp_path / "out", Selection(default_contrast="t1w"))
+    assert [bool(scan.atypical) for scan in listing.scans] == [False, True, False]
+
+
 def test_outputs_are_known_by_their_headers_unless_they_are_all_there_is(tmp_path):
     (output,) = study(table(tmp_path / "in/a", "a"), tmp_path / "first", to=SITE)[0].outputs.values()
     (tmp_path / "in/killed").mkdir()

@@ -43,6 +43,7 @@ class StudyFolder:
         self.path = path
         self._listing = listing
         self._claims = claims
+        self._claimed = {claim.name for claim in claims}
         self._run = Run(path)
         self._started = time.time()
         self._mirrored: set[str] = set()
@@ -75,7 +76,7 @@ class StudyFolder:
             record.layout = self._listing.layout
             for claim in self._claims:
                 known = record.inputs.get(claim.name, Input(""))
-                record.inputs[claim.name] = replace(known, path=str(claim.scan))
+                record.inputs[claim.name] = replace(known, path=str(claim.scan), contrast=claim.contrast)
 
     def leave(self) -> None:
         self._run.leave()
@@ -95,9 +96,8 @@ class StudyFolder:
         stamps = {scan.key: scan_stamp(scan.row.path, scan.row.mask) for scan in scans}
         touched = [scan for scan in scans if not stamps[scan.key] or known[scan.key].stamp != stamps[scan.key]]
         fresh = {}
-        for index, outcome in pool.attempt(
-            scan_checksum, [(s.row.path, s.row.mask) for s in touched], "Checking scans"
-        ):
+        files = [(scan.row.path, scan.row.mask) for scan in touched]
+        for index, outcome in pool.attempt(scan_checksum, files, "Checking scans"):
             key = touched[index].key
             fresh[key] = replace(known[key], checksum=outcome.result or "", stamp="" if outcome.error else stamps[key])
         if fresh:
@@ -159,39 +159,56 @@ class StudyFolder:
             The leftovers: the outputs in the folder that are not, or no longer, those of a scan of the study.
         """
         with self._editing() as record:
-            claimed = {claim.name for claim in self._claims}
-            for contrast, part in list(record.parts.items()):
-                if done := results.get(contrast):
-                    record.parts[contrast] = replace(
-                        part, entries=done.entries, failures=done.failures, notes=done.notes
-                    )
-                    continue
-                entries = [entry for entry in part.entries if entry.name not in claimed]
-                if part.entries and not entries:  # its scans now count as another contrast
-                    del record.parts[contrast]
-                    continue
-                entries = [entry for entry in entries if os.path.exists(self.path / entry.outputs["path"])]
-                record.parts[contrast] = replace(part, entries=entries)
-            leftovers = self._leftovers(record, others=record.parts.keys() - results.keys())
-            write_tables(self.path, record)
-            write_page(self.path / self.page, record, leftovers)
-            if not self._run.others():
+            for contrast, done in results.items():
+                part = record.parts[contrast]
+                record.parts[contrast] = replace(part, entries=done.entries, failures=done.failures, notes=done.notes)
+            for contrast in record.parts.keys() - results.keys():
+                self._update_other_part(record, contrast)
+            other_runs = self._run.others()
+            at_work = {contrast for run in other_runs for contrast in run["plans"]}
+            leftovers = self._leftovers(record, record.parts.keys() - results.keys(), at_work)
+            if not other_runs:
+                self._forget_deleted_outputs(record, results.keys())
                 remove_partial_files(self.path, before=self._started)
+            write_tables(self.path, record)
+            record.save(self.path)  # or after an interruption, the tables would look edited
+            write_page(self.path / self.page, record, leftovers)
         return leftovers
 
-    def _leftovers(self, record: Record, others: Iterable[str]) -> list[Path]:
-        wanted = {path for claim in self._claims for path in (*claim.inputs, *claim.outputs.files())}
-        for contrast in others:
-            for entry in record.parts[contrast].entries:
-                if os.path.lexists(entry.inputs["path"]):
-                    wanted.update(self.path / name for name in entry.outputs.values())
-        unlinked = (self.path / name for name in record.mirrored.keys() - self._mirrored)
-        made = (path for path in self._images() if path not in wanted and self._is_made_here(record, path))
-        return sorted({*made, *filter(os.path.lexists, unlinked)})
+    def _update_other_part(self, record: Record, contrast: str) -> None:
+        """Drop the outputs that were deleted, and those that this run has done as another contrast."""
+        part = record.parts[contrast]
+        entries = [entry for entry in part.entries if entry.name not in self._claimed]
+        if part.entries and not entries:
+            del record.parts[contrast]
+        else:
+            entries = [entry for entry in entries if os.path.exists(self.path / entry.outputs["path"])]
+            record.parts[contrast] = replace(part, entries=entries)
 
-    def _is_made_here(self, record: Record, image: Path) -> bool:
-        name = image.relative_to(self.path).as_posix()
-        return name not in record.mirrored and (name.rpartition(".nii")[0] in record.inputs or is_output(image))
+    def _forget_deleted_outputs(self, record: Record, contrasts: Collection[str]) -> None:
+        """Nothing should name a person who has withdrawn."""
+        for name in record.inputs.keys() - self._claimed:
+            has_output = any(os.path.lexists(self.path / f"{name}{ending}") for ending in NIFTI)
+            if record.inputs[name].contrast in contrasts and not has_output:
+                del record.inputs[name]
+
+    def _leftovers(self, record: Record, others: Collection[str], at_work: Collection[str]) -> list[Path]:
+        """Of the `others` among the contrasts, only a finished one can have any."""
+        wanted = {path for claim in self._claims for path in (*claim.inputs, *claim.outputs.files())}
+        for entry in (entry for contrast in others for entry in record.parts[contrast].entries):
+            if os.path.lexists(entry.inputs["path"]):
+                wanted.update(self.path / name for name in entry.outputs.values())
+        unfinished = {contrast for contrast in others if contrast in at_work or not record.parts[contrast].entries}
+
+        def is_leftover(image: Path) -> bool:
+            name = image.relative_to(self.path).as_posix()
+            if known := record.inputs.get(name.rpartition(".nii")[0]):
+                return known.contrast not in unfinished
+            return name not in record.mirrored and is_output(image)
+
+        made = (path for path in self._images() if path not in wanted and is_leftover(path))
+        unlinked = (self.path / name for name in record.mirrored.keys() - self._mirrored)
+        return sorted({*made, *filter(os.path.lexists, unlinked)})
 
 
 def _page_name(record: Record, *, is_diffusion: bool) -> str:
@@ -211,7 +228,7 @@ def open_folder(
         path: The absolute path of the folder.
         listing: All scans of the study.
         claims: The files of those that this run is to do.
-        plans: For each contrast, a checksum of the settings that its scans share.
+        plans: For each contrast, a checksum of the settings that its scans share, and any others that runs must share.
         other_inputs: Such as the table and the references.
     """
     ownership.check_writable(path)

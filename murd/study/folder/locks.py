@@ -16,6 +16,8 @@ from murd._utils.files import read_json, write_json
 from murd.errors import MurdError, first_line
 from murd.study.folder.names import PRIVATE
 
+_SHARED_WITH_GROUP = 0o664  # so that a colleague who may write to the folder may also lock it
+
 
 @contextmanager
 def locked(folder: Path, name: str) -> Iterator[None]:
@@ -41,11 +43,11 @@ class Run:
         self._lock = _lock(self._note.with_suffix(".lock"))
 
     def join(self, plans: Mapping[str, str]) -> None:
-        """`plans` has a checksum of the settings for each contrast."""
+        """`plans` has a checksum of each thing on which runs must agree."""
         for other in self.others():
-            if any(plans.get(contrast, plan) != plan for contrast, plan in other["plans"].items()):
+            if any(plans.get(topic, plan) != plan for topic, plan in other["plans"].items()):
                 raise MurdError(
-                    f"Another run, with another model, target or other options, is writing to {self._folder} "
+                    f"Another run, with other options or other scans to fit on, is writing to {self._folder} "
                     f"(process {other['process']} on {other['host']}). Wait until it ends, or choose another folder."
                 )
         self._lock.acquire()
@@ -71,7 +73,7 @@ class Run:
 
 
 def _lock(path: Path) -> Any:
-    return import_extra("filelock").FileLock(path)
+    return import_extra("filelock").FileLock(path, mode=_SHARED_WITH_GROUP)
 
 
 def _clear(note: Path) -> None:

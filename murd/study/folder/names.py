@@ -55,7 +55,7 @@ def files_in(folder: Path, endings: str | tuple[str, ...]) -> Iterator[str]:
     """Such files anywhere in the folder, by their relative names. A study that lies within it is its own affair."""
     start = len(os.path.join(folder, ""))
     for place, folders, names in os.walk(folder):
-        is_other_study = PRIVATE in folders and place != str(folder)
+        is_other_study = (PRIVATE in folders or DONE_TABLE in names) and place != str(folder)
         folders[:] = [] if is_other_study else [name for name in folders if not name.startswith(".")]
         for name in () if is_other_study else names:
             if name.lower().endswith(endings):

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from murd._utils.files import same_file
 from murd.errors import MurdError
 from murd.imaging.listing import some_of
 from murd.study.folder.checksums import content_hash, parts_of
@@ -31,6 +32,7 @@ class Claim:
     """The files that a run means to write for one scan."""
 
     name: str
+    contrast: str
     scan: Path
     inputs: list[Path]  # the scan among them
     outputs: Outputs
@@ -112,9 +114,9 @@ def check_same_scans(record: Record, claims: Sequence[Claim], *, is_shared: bool
 
 
 def _is_same_scan(claim: Claim, earlier: str) -> bool:
-    with suppress(OSError):
-        if os.path.samefile(earlier, claim.scan):
-            return True
+    if same_file(earlier, claim.scan):
+        return True
     with suppress(MurdError):
-        return (own_sidecar(claim.outputs.sidecar) or {}).get("InputSHA256") == content_hash(claim.scan)
+        sidecar = own_sidecar(claim.outputs.sidecar)
+        return (sidecar.get("InputSHA256") if sidecar else content_hash(Path(earlier))) == content_hash(claim.scan)
     return False

@@ -14,6 +14,7 @@ from murd._utils.files import scratch_beside
 from murd.errors import MurdError, first_line, warn
 from murd.imaging.listing import some_of
 from murd.study.bids import DESCRIPTION
+from murd.study.folder.names import PRIVATE
 from murd.study.folder.record import Record
 
 LAYOUTS = ("derivative", "raw")
@@ -45,6 +46,7 @@ def files_to_mirror(root: Path, folder: Path, subjects: Container[str] | None) -
             for name in folders
             if not name.startswith(".")
             and name not in skipped
+            and not os.path.exists(os.path.join(place, name, PRIVATE))  # another study's outputs
             and (subjects is None or not name.startswith("sub-") or name in subjects)
             and os.path.realpath(os.path.join(place, name)) not in entered
         ]

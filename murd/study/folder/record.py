@@ -21,6 +21,7 @@ class Input:
     """The scan that an output's name belongs to."""
 
     path: str
+    contrast: str = ""
     checksum: str = ""  # of the scan and its mask
     stamp: str = ""  # their sizes and times when that was taken, so that they need not be read again
 

@@ -57,8 +57,10 @@ def _sidecars(folder: Path) -> dict[str, Sidecar]:
 
 def _reconstruct(folder: Path) -> Record:
     sidecars = _sidecars(folder)
-    record = Record(inputs={name: Input(sidecar["Input"]) for name, sidecar in sidecars.items()})
-    if any("murd" not in name for name in sidecars):
+    record = Record(
+        inputs={name: Input(sidecar["Input"], _contrast(name, sidecar)) for name, sidecar in sidecars.items()}
+    )
+    if sidecars and all("Sources" in sidecar and "murd" not in name for name, sidecar in sidecars.items()):
         record.layout = "raw"
     newest = {_contrast(name, sidecar): sidecar for name, sidecar in sidecars.items()}
     entries = defaultdict(list)
