@@ -41,7 +41,7 @@ def test_every_diffusion_method_has_a_paper_to_cite():
 def test_the_lists_of_public_scans_are_current():
     if "MURD_DATA" not in os.environ:
         pytest.skip("MURD_DATA does not name a folder of real scans")
-    for name in ("scans.csv", "dwi.csv", "sources.csv"):
+    for name in ("scans.csv", "flair.csv", "dwi.csv", "sources.csv"):
         listed, real = (pd.read_csv(Path(folder, name)) for folder in (DOCS / "data", os.environ["MURD_DATA"]))
         # Facts about the participants are part of the data, which stays out of the repository.
         pd.testing.assert_frame_equal(listed, real.drop(columns=["age", "sex", "group"], errors="ignore"))
