@@ -16,7 +16,7 @@ from murd.imaging.formats import image_stem
 from murd.imaging.listing import find_images, pair_masks, some_of
 from murd.sites.changes import composed
 from murd.study import bids
-from murd.study.derivative import derivative_name, derived_metadata, is_own_dataset
+from murd.study.folder.derivative import derivative_name, derived_metadata, is_own_dataset
 from murd.study.folder.names import is_output
 from murd.study.sites import UNKNOWN_SITE, DatasetTables, name_scanners, site_in_tables
 from murd.study.unlisted import OUTPUT, REASONS, find_unlisted

@@ -11,9 +11,9 @@ from murd._utils.files import remove_partial_files
 from murd._utils.workers import Pool
 from murd.errors import MurdError, collect_warnings
 from murd.study import bids
-from murd.study.derivative import check_derivative, describe_dataset
 from murd.study.folder import ownership, raw_layout
 from murd.study.folder.checksums import scan_checksum, scan_stamp
+from murd.study.folder.derivative import check_derivative, describe_dataset
 from murd.study.folder.locks import Run, locked
 from murd.study.folder.names import (
     DONE_TABLE,
