@@ -106,7 +106,7 @@ class Harmonizer:
             shells: The b-values of the shells to keep, among those of the fit.
             denoise: Denoise the scan first. A fit that was made so always does.
             unring: Remove Gibbs ringing first, likewise.
-        b0_threshold: The highest b that counts as a b0. The default is that of the fit.
+            b0_threshold: The highest b that counts as a b0. The default is that of the fit.
 
         Returns:
             A `Result`: the `image`, with its `gradients` and `mask`.
@@ -172,7 +172,7 @@ class Harmonizer:
             shells: The b-values of the shells to keep, among those of the fit.
             denoise: Denoise every scan first. A fit that was made so always does.
             unring: Remove Gibbs ringing first, likewise.
-        b0_threshold: The highest b that counts as a b0. The default is that of the fit.
+            b0_threshold: The highest b that counts as a b0. The default is that of the fit.
             split: The table's rows to use. The default is all.
             contrast: The table's contrast to use, if it has several.
             workers: Processes on this machine; by default one per core. Each needs three times a scan in memory.
