@@ -19,7 +19,7 @@ from murd.study.folder.unrecorded import read_record
 from murd.study.listing import Selection, list_study
 from murd.study.study_fit import choose_part, model_of
 from murd.style import Style
-from murd.tables.frames import is_frame
+from murd.tables.formats.frames import is_frame
 from murd.tables.measures import DataFrame
 from murd.tables.scans import ScanRecord, Table, read_table
 

@@ -20,7 +20,7 @@ from murd.study.folder.derivative import derivative_name, derived_metadata, is_o
 from murd.study.folder.names import is_output
 from murd.study.sites import UNKNOWN_SITE, DatasetTables, name_scanners, site_in_tables
 from murd.study.unlisted import OUTPUT, REASONS, find_unlisted
-from murd.tables.cells import column_name
+from murd.tables.formats.cells import column_name
 from murd.tables.scans import ScanRecord, read_table
 
 # BIDS entities of scans that do not show how their scanner draws a whole, plain brain.

@@ -9,7 +9,7 @@ from typing import Any
 
 from murd.errors import MurdError
 from murd.study.bids import check_fetched
-from murd.tables.cells import MISSING, column_name, read_sheet
+from murd.tables.formats.cells import MISSING, column_name, read_sheet
 
 UNKNOWN_SITE = "unknown"
 # In order of precedence, without the separators that people put in them.

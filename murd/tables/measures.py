@@ -10,7 +10,7 @@ import numpy as np
 from murd._utils.extras import import_extra
 from murd.errors import MurdError, warn
 from murd.tables.codes import CODES, Lines, find_missing_code, place
-from murd.tables.delimited import BOUNDARY
+from murd.tables.formats.delimited import BOUNDARY
 from murd.tables.numbers import EXACT, sheet_mark, sheet_numbers, zero_padded_columns
 from murd.tables.sheet import Sheet, find_column, first_few, trim
 from murd.tables.write import write_like

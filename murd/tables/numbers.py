@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from murd.errors import warn
-from murd.tables.delimited import BOUNDARY
+from murd.tables.formats.delimited import BOUNDARY
 from murd.tables.sheet import MISSING, Sheet, trim
 
 NOT_A_NUMBER = math.inf  # stands for text in an array of cells, where NaN stands for a missing value

@@ -11,7 +11,7 @@ from typing import Any
 
 from murd._utils.files import PathLike, real_path
 from murd.errors import MurdError, warn
-from murd.tables.cells import MISSING, Sheet, column_name, read_sheet
+from murd.tables.formats.cells import MISSING, Sheet, column_name, read_sheet
 from murd.tables.sheet import first_few
 from murd.tables.write import unguard, write_csv
 

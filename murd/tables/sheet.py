@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from murd.errors import MurdError
-from murd.tables.delimited import BOUNDARY
+from murd.tables.formats.delimited import BOUNDARY
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none")
 # A workbook's cell: its value, with its type, and its number format.

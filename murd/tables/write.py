@@ -8,10 +8,10 @@ from itertools import chain
 from pathlib import Path
 
 from murd._utils.files import PathLike, atomic, write_bytes
-from murd.tables.delimited import join_cells
+from murd.tables.formats.delimited import join_cells
+from murd.tables.formats.workbook import GENERAL, workbook_bytes
 from murd.tables.numbers import EXACT, likeliest_mark, read_number
 from murd.tables.sheet import Layout, Sheet, Typed, trim
-from murd.tables.workbook import GENERAL, workbook_bytes
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+@-].", re.DOTALL)
 _SIGNED_NUMBER = re.compile(r"\s*[+-](\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?\s*")

@@ -5,8 +5,8 @@ import openpyxl
 import pytest
 
 from murd import MurdError, MurdWarning
-from murd.tables import limits
-from murd.tables.cells import read_sheet
+from murd.tables.formats import limits
+from murd.tables.formats.cells import read_sheet
 from murd.tables.scans import read_table
 from murd.tables.write import write_csv
 

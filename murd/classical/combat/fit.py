@@ -18,10 +18,10 @@ from murd.classical.combat.zeros import find_failures, warn_of_failures, warn_of
 from murd.errors import MurdError
 from murd.tables.codes import check_labels
 from murd.tables.covariates import Coding, Covariates
-from murd.tables.frames import is_frame, open_table
+from murd.tables.formats.frames import is_frame, open_table
+from murd.tables.formats.workbook import check_workbook_shape
 from murd.tables.measures import DataFrame, MeasureTable
 from murd.tables.sheet import repeated_columns
-from murd.tables.workbook import check_workbook_shape
 from murd.tables.write import is_workbook
 
 # Version 2 has a spline, a subject effect or logarithms. Any other fit is saved as version 1, for older readers.

@@ -20,7 +20,7 @@ from murd.classical.combat.model import Combat
 from murd.classical.combat.zeros import find_failures, find_never_zero, warn_of_failures
 from murd.errors import MurdError, unknown, warn
 from murd.tables.covariates import Covariates, Names, condition_column, listed_names, rows_that_meet, site_membership
-from murd.tables.frames import open_table
+from murd.tables.formats.frames import open_table
 from murd.tables.kinds import find_non_measures
 from murd.tables.measures import DataFrame, FileTable, MeasureTable
 from murd.tables.sheet import column_name, first_few, trim

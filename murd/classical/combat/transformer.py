@@ -10,7 +10,7 @@ from murd.classical.combat.fit import CombatFit
 from murd.classical.combat.tables import combat
 from murd.errors import MurdError, collect_warnings, unknown, warn
 from murd.tables.covariates import Names, condition_column, listed_names
-from murd.tables.frames import is_frame, open_table
+from murd.tables.formats.frames import is_frame, open_table
 from murd.tables.kinds import find_non_measures, find_non_measures_by_type
 from murd.tables.measures import DataFrame, MeasureTable
 from murd.tables.sheet import first_few, trim

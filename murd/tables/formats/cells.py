@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from murd.errors import MurdError, first_line, warn
-from murd.tables.delimited import BOUNDARY, SPACES, Record, read_records
-from murd.tables.limits import check_bytes, check_shape
+from murd.tables.formats.delimited import BOUNDARY, SPACES, Record, read_records
+from murd.tables.formats.limits import check_bytes, check_shape
+from murd.tables.formats.workbook import read_worksheets
 from murd.tables.sheet import MISSING, Layout, Sheet, column_name, find_column, trim
-from murd.tables.workbook import read_worksheets
 
 __all__ = ["MISSING", "Sheet", "column_name", "read_sheet"]
 

@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 
 from murd._utils.extras import import_extra
 from murd.errors import MurdError, first_line, warn
-from murd.tables.delimited import BOUNDARY, Record
-from murd.tables.limits import check_bytes
+from murd.tables.formats.delimited import BOUNDARY, Record
+from murd.tables.formats.limits import check_bytes
 from murd.tables.sheet import Typed
 
 GENERAL = "General"  # the number format of a cell that has none

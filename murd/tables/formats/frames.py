@@ -10,8 +10,8 @@ import numpy as np
 
 from murd._utils.files import PathLike, real_path
 from murd.errors import MurdError
-from murd.tables.cells import read_sheet
-from murd.tables.limits import check_shape
+from murd.tables.formats.cells import read_sheet
+from murd.tables.formats.limits import check_shape
 from murd.tables.measures import DataFrame, FileTable, MeasureTable, joined
 from murd.tables.numbers import NOT_A_NUMBER, cell_number, is_zero_padded, likeliest_mark
 from murd.tables.sheet import name_columns, trim
