@@ -17,6 +17,7 @@ from murd.imaging.tissues import CELL_VOXELS, VIEW_SHAPE, Tissue, from_cells, ne
 from murd.inference.litert import Function, Graph, use_litert
 from murd.store.blueprint import lacking
 from murd.store.folder import read_manifest, read_model
+from murd.store.released import FIRST_TISSUE_MODEL
 from murd.store.zoo import locate
 
 Network = Mapping[str, Function]
@@ -168,6 +169,8 @@ def _classify(network: Network, features: np.ndarray) -> np.ndarray:
 
 def check_tissue_model(label: str, needed_by: str) -> None:
     """A model's tissue network must be at hand when it is loaded, not only when a head first needs it."""
+    if label == FIRST_TISSUE_MODEL:  # every release bundles it
+        return
     try:
         kind = read_manifest(locate(label))["kind"]
     except MurdError as error:
