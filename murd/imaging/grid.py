@@ -17,6 +17,11 @@ def lanczos(distance: np.ndarray) -> np.ndarray:
     return np.sinc(distance) * np.sinc(distance / 4) * (np.abs(distance) < 4)
 
 
+def wide_lanczos(distance: np.ndarray) -> np.ndarray:
+    """It keeps a scan's spectrum almost up to the limit of its grid, where `lanczos` halves it."""
+    return np.sinc(distance) * np.sinc(distance / 8) * (np.abs(distance) < 8)
+
+
 def linear(distance: np.ndarray) -> np.ndarray:
     return np.maximum(1 - np.abs(distance), 0)
 

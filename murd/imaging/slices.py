@@ -8,6 +8,7 @@ import numpy as np
 from murd.imaging.grid import bounding_box
 
 _FAINTEST = 0.05  # the brain's faded edge ends here, and the networks with it
+_CORE_MARGIN = 7  # voxels; from the core to where a stripped brain's faded edge ends
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,30 @@ class Stack:
         offsets = (np.arange(depth) - depth // 2) * (not self.thick)
         return np.clip(centres[:, None] + offsets, 0, len(self.voxels) - 1)
 
+    def in_blocks(self) -> np.ndarray:
+        """Shape (block, slice, row, column), for a filter: the whole stack as one block, or each thick slice as one."""
+        return self.voxels[:, None] if self.thick else self.voxels[None]
+
+    def around_core(self) -> "Stack":
+        """The stack without what lies far from the brain, and without its maps."""
+        box = bounding_box(self.core, [_CORE_MARGIN] * 3) if self.core.any() else (slice(None),) * 3
+        return Stack(self.voxels[box], self.core[box], self.thick)
+
     def spread(self, count: int) -> np.ndarray:
         """About `count` slices, evenly spaced through the brain."""
         used = np.flatnonzero(self.core.any((1, 2)))
         used = used if len(used) else np.arange(len(self.voxels))
         stride = max(round(len(used) / count), 1)
         return used[stride // 2 :: stride]
+
+
+def cut_blocks(volume: np.ndarray, middles: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A block around each middle, moved so that it lies within the volume. A volume that is too small is mirrored."""
+    lacking = np.maximum(np.subtract(shape, volume.shape), 0)
+    if lacking.any():
+        volume = np.pad(volume, [(0, count) for count in lacking], "symmetric")
+    starts = np.clip(middles - np.array(shape) // 2, 0, np.subtract(volume.shape, shape))
+    return np.stack([volume[tuple(map(slice, start, start + shape))] for start in starts], dtype=np.float32)
 
 
 def three_planes(brain: np.ndarray) -> list[np.ndarray]:
