@@ -32,6 +32,7 @@ class Engine(ABC):
     """
 
     preparer_class: ClassVar[type[Preparer]]
+    has_filter = False  # whether a linear filter does part of the work
 
     def __init__(self, stored: StoredModel, blueprint: Blueprint) -> None:
         _check_sites(stored)
@@ -59,6 +60,12 @@ class Engine(ABC):
     ) -> np.ndarray:
         """The whole scan, with white matter near 1. With `noise`, it gets what it lacks of the new style's noise."""
 
+    def redraw_by_filter(
+        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
+    ) -> np.ndarray:
+        """As `redraw`, without the networks, for an engine that `has_filter`."""
+        raise NotImplementedError
+
     @abstractmethod
     def retone(self, corrected: Corrected, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """As `redraw`, by a tone curve alone."""
@@ -74,6 +81,10 @@ class Engine(ABC):
     def within_reach(self, own: np.ndarray, start: np.ndarray, target: np.ndarray) -> np.ndarray:
         """As much of a target's style as a scan should be given, from `start`: its `own` style, or its site's."""
         return target
+
+    def comparable(self, styles: np.ndarray) -> np.ndarray:
+        """The numbers of styles whose unit is a typical difference between scanners."""
+        return styles
 
     def stored_features(self, stack: Stack, measured: np.ndarray) -> np.ndarray:
         """What the style encoder takes of a training scan, given what was `measured` when it was stored."""

@@ -18,6 +18,7 @@ from murd.inference.references import measure_references, warn_of_mixed_levels
 from murd.style import STUDY_ADVICE, Style
 
 Redraw = Callable[[Corrected], np.ndarray]
+STYLE_METHODS = ("murd", "spectrum")  # those that follow a style; the second does without the networks
 _STUDY_SITE_LABEL = re.compile(r"[^×]+, from \d+ scans")  # as a study names the style of one of its sites
 
 
@@ -36,16 +37,18 @@ def choose_redraw(
     check_number("strength", strength, 0, 1)
     if noise not in NOISES:
         raise unknown("noise", noise, NOISES)
-    if method == "murd":
+    if method in STYLE_METHODS:
+        if method == "spectrum" and not pipeline.engine.has_filter:
+            raise MurdError(f"{pipeline.label} has no spectrum in its styles. That method needs a `spectral` model.")
         if seed is not None:
             check_whole("seed", seed, 0)
         start = None if source is None else pipeline.style(source)
         if start and _STUDY_SITE_LABEL.fullmatch(start.label):
             warn(f"The style {start.label!r} is only part of a study's correction of that site. {STUDY_ADVICE}")
         target = pipeline.style(to, reference=reference, seed=style_seed(pipeline, to, seed, noise))
-        return redraw_in_style(pipeline, target, source=start, strength=strength, noise=noise, seed=seed)
+        return redraw_in_style(pipeline, target, source=start, strength=strength, noise=noise, seed=seed, method=method)
     if method not in list(classical.METHODS):
-        raise unknown("method", method, ["murd", *classical.METHODS])
+        raise unknown("method", method, [*STYLE_METHODS, *classical.METHODS])
     if seed is not None or source is not None:
         raise MurdError(f"seed and source are about MURD's styles; the method {method} has none. Leave them out.")
     if noise == "match":
@@ -76,10 +79,25 @@ def style_seed(pipeline: Pipeline, to: Target | None, seed: int | None, noise: s
 
 
 def redraw_in_style(
-    pipeline: Pipeline, style: Style, *, source: Style | None = None, strength: float, noise: str, seed: int | None
+    pipeline: Pipeline,
+    style: Style,
+    *,
+    source: Style | None = None,
+    strength: float,
+    noise: str,
+    seed: int | None,
+    method: str = "murd",
 ) -> Redraw:
     """MURD's way to a style that has been chosen already, so that the seed decides only the noise."""
-    return partial(pipeline.translate, style=style, strength=strength, source=source, noise=noise, noise_seed=seed or 0)
+    return partial(
+        pipeline.translate,
+        style=style,
+        strength=strength,
+        source=source,
+        noise=noise,
+        noise_seed=seed or 0,
+        networks=method == "murd",
+    )
 
 
 def _target_histogram(pipeline: Pipeline, to: Target | None, reference: Scans | None) -> tuple[np.ndarray, float, str]:

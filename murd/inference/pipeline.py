@@ -126,6 +126,7 @@ class Pipeline:
         source: Style | None = None,
         noise: str = "remove",
         noise_seed: int = 0,
+        networks: bool = True,
     ) -> np.ndarray:
         """The scan in another style. With `source`, it moves by the difference between the two styles.
 
@@ -145,8 +146,9 @@ class Pipeline:
         )
         if not distrust:
             added_noise = _noise_of(corrected, noise_seed) if noise == "match" else None
+            redraw = engine.redraw if networks else engine.redraw_by_filter
             with within_memory(corrected.scan.name):
-                result = engine.redraw(corrected, start, end, added_noise)
+                result = redraw(corrected, start, end, added_noise)
             doubtful = bool(mismatch) or corrected.findings.doubtful
             if damage := find_damage(corrected, result, doubtful=doubtful):
                 distrust = f"The network's result for {corrected.scan.name} {damage}."

@@ -12,7 +12,7 @@ from murd.imaging.read import Scan
 from murd.imaging.slices import Stack
 from murd.inference.inspection.anatomy import Anatomy
 from murd.inference.inspection.scan import Examination
-from murd.inference.preprocess import Corrected, Prepared
+from murd.inference.preprocess import Corrected, Prepared, prepare
 from murd.store.blueprint import Blueprint
 
 Tone = Callable[[np.ndarray], np.ndarray]
@@ -33,6 +33,10 @@ class Preparer(ABC):
     @abstractmethod
     def remeasure(self, stack: Stack, appearance: np.ndarray) -> np.ndarray:
         """The appearance of a described scan after its stack was resampled, as a travelling subject's is."""
+
+    def resample(self, corrected: Corrected) -> Prepared:
+        """The scan on the grid on which the networks see it."""
+        return prepare(corrected, self.blueprint.voxel_mm)
 
     def tone(self, corrected: Corrected, appearance: np.ndarray) -> Tone | None:
         """The way from the tone in which the networks see a scan back to its own, if the two differ."""

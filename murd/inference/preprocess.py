@@ -8,7 +8,7 @@ from nibabel.affines import from_matvec
 
 from murd.errors import MurdError
 from murd.imaging.bias import BiasField, Stages, estimate_bias_field
-from murd.imaging.grid import Box, Regrid, bounding_box, linear, smooth
+from murd.imaging.grid import Box, Kernel, Regrid, bounding_box, lanczos, linear, smooth, wide_lanczos
 from murd.imaging.read import Scan, read_scan
 from murd.imaging.slices import Stack
 from murd.imaging.write import on_other_grid
@@ -19,6 +19,7 @@ BRIGHTEST = 6.0  # times white matter; the networks see hot voxels clipped to th
 _MARGIN_MM = 5.0
 _EDGE_MM = 1.0
 _FLOOR = 0.1  # of a voxel's intensity is always kept, or other tools would take dark fluid for background
+_WITH_SCALP = 1.3  # times the brain's volume; a scan with less signal than this was stripped
 _FEWEST_VOXELS = 500
 _LARGEST_MM = 600
 
@@ -79,36 +80,65 @@ def remove_bias(scan: Scan, mask: np.ndarray, bias: BiasField) -> Corrected:
 
 @dataclass(frozen=True)
 class Prepared:
-    """A corrected scan's brain, as a stack of slices at a model's voxel size."""
+    """A corrected scan's brain or head, as a stack of slices at a model's voxel size."""
 
-    before: np.ndarray  # the brain's box
-    extended: np.ndarray  # the brain's box, as the stack was made from it
+    box: Box  # of the scan
+    before: np.ndarray  # the box
+    extended: np.ndarray  # the box, as the stack was made from it
     stack: Stack
-    grid: Regrid  # from the brain's box to the stack
+    grid: Regrid  # from the box to the stack
     axis: int  # of the scan, along which the stack is sliced
+    kernel: Kernel
+
+    @property
+    def axes(self) -> list[int]:
+        """The scan's axes, in the order of the stack's."""
+        return [self.axis, *(axis for axis in range(3) if axis != self.axis)]
 
     def changed(self, change: np.ndarray, detail: float) -> np.ndarray:
-        """The brain's box, on the scan's own grid, after a change to `stack`.
+        """The box, on the scan's own grid, after a change to `stack`.
 
         Only the change is resampled, so interpolation blurs nothing. Detail too fine for the stack, which the
         networks never saw and which is mostly noise, is scaled by `detail`.
         """
-        coarse = self.grid.back(np.moveaxis(change + (1 - detail) * self.stack.voxels, 0, self.axis))
+        coarse = self.grid.back(np.moveaxis(change + (1 - detail) * self.stack.voxels, 0, self.axis), self.kernel)
         return self.before + coarse - (1 - detail) * self.extended
 
 
 def prepare(corrected: Corrected, voxel_mm: float, tone: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Prepared:
-    """`tone` is applied to the brain's box first."""
-    before = tone(corrected.data[corrected.box])
+    """The brain alone. `tone` is applied to it first."""
+    return _prepare(corrected, corrected.box, corrected.mask, voxel_mm, tone, lanczos)
+
+
+def prepare_head(corrected: Corrected, voxel_mm: float, tone: Callable[[np.ndarray], np.ndarray]) -> Prepared:
+    """All of the scan that is not empty. `tone` is applied to it first."""
+    signal = (corrected.data > 0) | corrected.mask
+    stripped = np.count_nonzero(signal) < _WITH_SCALP * np.count_nonzero(corrected.mask)
+    box = _brain_box(signal, corrected.scan.spacing)
+    return _prepare(corrected, box, signal if stripped else None, voxel_mm, tone, wide_lanczos)
+
+
+def _prepare(
+    corrected: Corrected,
+    box: Box,
+    kept: np.ndarray | None,
+    voxel_mm: float,
+    tone: Callable[[np.ndarray], np.ndarray],
+    kernel: Kernel,
+) -> Prepared:
+    """If only a part of the scan is `kept`, that is faded outwards."""
+    before = tone(corrected.data[box])
     spacing = corrected.scan.spacing
-    mask = corrected.mask[corrected.box]
+    mask = corrected.mask[box]
     thick, axis, new_spacing = slicing(spacing, voxel_mm)
     grid = Regrid.covering(mask.shape, spacing, new_spacing)
-    brain = _extend(np.minimum(before, BRIGHTEST), mask, spacing)
-    voxels = np.ascontiguousarray(np.moveaxis(np.maximum(grid.forward(brain), 0), axis, 0))
+    extended = np.minimum(before, BRIGHTEST)
+    if kept is not None:
+        extended = _extend(extended, kept[box], spacing)
+    voxels = np.ascontiguousarray(np.moveaxis(np.maximum(grid.forward(extended, kernel), 0), axis, 0))
     cover = np.ascontiguousarray(np.moveaxis(grid.forward(mask, linear), axis, 0))
     core = smooth(cover, [0 if thick else 1.3, 1.3, 1.3]) > 0.95
-    return Prepared(before, brain, Stack(voxels, core, thick), grid, axis)
+    return Prepared(box, before, extended, Stack(voxels, core, thick), grid, axis, kernel)
 
 
 def on_model_grid(corrected: Corrected, voxel_mm: float) -> Corrected:
@@ -177,6 +207,14 @@ def blend_in(corrected: Corrected, whole: np.ndarray, brain: np.ndarray) -> np.n
         share = np.clip(2.5 * cover[index] - 1.25, 0, 1) * (mask[index] & (before[index] > 0))
         plane += share * (np.maximum(brain[index], _FLOOR * before[index]) - plane)
     return np.maximum(whole, 0, out=whole)
+
+
+def keep_dark_voxels(corrected: Corrected, box: Box, head: np.ndarray) -> np.ndarray:
+    """The whole image, from new intensities for all that is not empty. Only zeros are zero in it."""
+    result = np.zeros_like(corrected.data)
+    for before, after, plane in zip(corrected.data[box], head, result[box], strict=True):  # they stay in the cache
+        np.multiply(np.maximum(after, _FLOOR * before), before > 0, out=plane)
+    return result
 
 
 def _tone_curve(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from murd.sites.effects import MIDDLE, SiteFit
 from murd.study.folder.names import Sidecar
 
 _CLASSICAL = {
+    "spectrum": "a tone curve and a linear filter",
     "histogram": "histogram matching",
     "nyul": "the method of Nyúl, Udupa and Zhang (2000)",
     "whitestripe": "WhiteStripe (Shinohara et al., 2014)",

@@ -47,4 +47,4 @@ def test_each_method_runs_from_the_command_line_by_site_and_by_reference(run, sc
 
 def test_an_unknown_method_lists_the_known_ones(run, scan_file, tmp_path):
     status, _, err = run("harmonize", scan_file, tmp_path / "out.nii", "--to", "siemens-3t", "--method", "combat")
-    assert status == 2 and "murd, histogram, nyul, whitestripe" in err
+    assert status == 2 and "murd, spectrum, histogram, nyul, whitestripe" in err

@@ -23,7 +23,7 @@ def contrast_of(engine: Engine, corrected: Corrected) -> str:
 
 def style_distance(engine: Engine, corrected: Corrected) -> float:
     """The root mean square difference from the nearest site's style."""
-    gaps = engine.stored.weights[SITE_STYLES] - engine.measure(corrected)
+    gaps = engine.comparable(engine.stored.weights[SITE_STYLES] - engine.measure(corrected))
     return float(np.sqrt(np.mean(gaps**2, 1).min()))
 
 

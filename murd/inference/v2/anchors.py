@@ -1,5 +1,7 @@
 """The levels of known tissues, which a scanner moves and a person's atrophy or lesion hardly does."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from murd.imaging.contrasts import T1W, T2W, Contrast
@@ -9,12 +11,6 @@ from murd.inference.inspection.anatomy import Anatomy
 from murd.inference.inspection.tissue_network import TissueMap
 from murd.inference.preprocess import Anchors
 
-# What the content encoder is told of.
-_MAPS = (
-    (Tissue.WHITE_MATTER, Tissue.CEREBELLAR_WHITE_MATTER, Tissue.BRAINSTEM),
-    (Tissue.CAUDATE, Tissue.PUTAMEN, Tissue.PALLIDUM, Tissue.THALAMUS),
-    (Tissue.CEREBELLAR_CORTEX,),
-)
 _LIKE_T2W = ("t2w", "pd")  # the contrasts with bright fluid
 _SURE = 0.7  # the probability from which a voxel stands for its tissue
 _CORE_BLUR = 0.8  # in voxels of the tissue map
@@ -26,8 +22,8 @@ _LESION_ML = 5  # a smaller one moves no measure of texture
 _WHITE_RANGE = (0.92, 1.08)  # of white matter's core, where the bias field has put all white matter at 1
 
 
-def find_anchors(anatomy: Anatomy, contrast: Contrast) -> tuple[Anchors, float]:
-    """The anchors, and the level of white matter's core in the scan without `anatomy.bias`."""
+def find_anchors(anatomy: Anatomy, contrast: Contrast, mapped: Sequence[Sequence[Tissue]]) -> tuple[Anchors, float]:
+    """The anchors, with a map of each group in `mapped`, and white matter's level without `anatomy.bias`."""
     tissues = anatomy.tissues
     even = tissues.intensities / anatomy.bias.at([tissues.grid.positions(axis) for axis in range(3)])
     white_core = _core(tissues, even, Tissue.WHITE_MATTER)
@@ -40,7 +36,7 @@ def find_anchors(anatomy: Anatomy, contrast: Contrast) -> tuple[Anchors, float]:
     anchors = Anchors(
         grey=_grey_level(tissues, even, contrast),
         fluid=float(np.percentile(ventricles, purest)) if len(ventricles) else None,
-        maps=np.stack([sum(tissues.probability(tissue) for tissue in group) for group in _MAPS]),
+        maps=np.stack([sum(tissues.probability(tissue) for tissue in group) for group in mapped]),
         lesion=tissues.probability(Tissue.ABNORMAL) if tissues.millilitres(Tissue.ABNORMAL) > _LESION_ML else None,
         grid=tissues.grid,
     )

@@ -25,7 +25,7 @@ def within_reach(own: np.ndarray, start: np.ndarray, target: np.ndarray) -> np.n
 
     Nor does the step in sharpness from `start`, a site's style, suit a scan whose `own` slices are unlike that site's.
     """
-    if _is_thick(own) == _is_thick(start) == _is_thick(target):
+    if is_thick(own) == is_thick(start) == is_thick(target):
         return target
     kept = [*_SHARPNESS, *_ACROSS_SLICES]
     reachable = target.copy()
@@ -38,11 +38,15 @@ def without_added_noise(own: np.ndarray, style: np.ndarray, margin: float) -> np
 
     Its edges stay as steep, so they measure less sharp.
     """
-    distance = np.linalg.norm((style - own)[: len(FEATURES)])
     calm = style.copy()
-    calm[_NOISE] = np.minimum(style, own)[_NOISE] - margin * min(distance / _ANOTHER_SCANNER, 1)
+    calm[_NOISE] = np.minimum(style, own)[_NOISE] - margin * share_of_margin(own, style)
     calm[_SHARPNESS] -= _SHARPNESS_OF_NOISE * (style - calm)[_NOISE[0]]
     return calm
+
+
+def share_of_margin(own: np.ndarray, style: np.ndarray) -> float:
+    """From 0 in a scan's own style to 1 in that of another scanner."""
+    return min(np.linalg.norm((style - own)[: len(FEATURES)]) / _ANOTHER_SCANNER, 1)
 
 
 def without_ripples(
@@ -62,5 +66,5 @@ def without_ripples(
     return known, wanted
 
 
-def _is_thick(style: np.ndarray) -> bool:
+def is_thick(style: np.ndarray) -> bool:
     return bool(np.abs(style[_ACROSS_SLICES]).max() < _NEUTRAL)
