@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 SMALL = {"crop": 24, "batch": 3, "site_batch": 2, "site_every": 2}
 STEPS = 300
-LOSSES = {"adversarial", "content", "style", "alignment", "diversity", "cycle", "identity", "discriminator"}
+LOSSES = ("adversarial", "content", "style", "alignment", "diversity", "cycle", "identity", "travelling")
 NOT_SHOWN_TO_LEARN = {"paper": "It needs a GPU to learn. tests/test_training.py takes it through two steps."}
 
 LABELS = phantoms.tissue_labels(20)
@@ -77,8 +77,8 @@ def test_a_saved_copy_gives_the_same_in_litert_and_in_keras(folder, result, tmp_
 def test_the_run_leaves_a_log_of_every_loss_pictures_a_card_and_its_numbers(folder):
     manifest = json.loads((folder / "model/model.json").read_text())
     log = list(csv.DictReader((folder / "losses.csv").read_text().splitlines()))
-    ours = {"travelling"} if manifest["training"]["config"]["weights"]["travelling"] else set()
-    assert all(np.isfinite(float(log[-1][name])) for name in LOSSES | ours)
+    used = [name for name in LOSSES if manifest["training"]["config"]["weights"][name]]
+    assert all(np.isfinite(float(log[-1][name])) for name in [*used, "discriminator"])
     scores = [float(row["validation_score"]) for row in log if row["validation_score"]]
     assert scores[-1] < scores[0]
     assert len(list((folder / "samples").glob("*.png"))) == len(scores) == 10

@@ -63,7 +63,7 @@ def test_paper_trains_saves_and_loads(tmp_path):
         ({"a": ["nowhere.nii"]}, {}, "nowhere.nii does not exist"),
         ({"a": "x.nii"}, {"steps": 1, "minutes": 1}, "not both"),
         ({"a": "x.nii"}, {"steps": 0}, "steps must be"),
-        ({"a": "x.nii"}, {"config": "huge"}, "compact, anchored, paper"),
+        ({"a": "x.nii"}, {"config": "huge"}, "compact, anchored, spectral, paper"),
         ({"a": "x.nii"}, {"config": {"bach": 2}}, "Unknown setting 'bach'"),
         ({"a": "x.nii"}, {"config": {"weights": {"cycle": "1"}}}, "cycle must be a number"),
     ],

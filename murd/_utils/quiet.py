@@ -51,16 +51,16 @@ def silence() -> Iterator[None]:
             os.close(saved)
 
 
-def _has_avx512() -> bool:
+def has_cpu_flag(flag: str) -> bool:
     """As far as Linux tells."""
     cpus = Path("/proc/cpuinfo")
-    return cpus.is_file() and "avx512f" in cpus.read_text(errors="replace")
+    return cpus.is_file() and flag in cpus.read_text(errors="replace")
 
 
 def start_tensorflow() -> None:
     """Import TensorFlow and Keras, and let them look for devices, without a word."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    if _has_avx512():
+    if has_cpu_flag("avx512f"):
         # There oneDNN nearly halves a step. With AVX2 alone, it runs some convolutions hundreds of times slower.
         os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
     os.environ.setdefault("KERAS_BACKEND", "tensorflow")

@@ -69,7 +69,7 @@ def _validate(task: Task, run: Run, folder: Path) -> dict[str, float]:
         values = {f"validation_{name}": value for name, value in task.validate().items()}
         _stop_unless_finite(values, run, folder)
         task.draw(folder / "samples" / f"step-{run.step:07d}.png")
-    if values["validation_score"] <= run.best_score:
+    if task.keeps_last or values["validation_score"] <= run.best_score:
         run.best = weights
         run.best_score = values["validation_score"]
         run.best_step = run.step

@@ -16,6 +16,8 @@ from murd.networks.weights import get_weights, set_weights
 class Task(ABC):
     """A set of networks, their data and their losses."""
 
+    keeps_last = False  # whether the last weights are kept, and not those with the best score
+
     def __init__(self, variables: Mapping[str, Any], optimizers: Sequence[Any], averaging: float) -> None:
         self.variables = dict(variables)
         self.optimizers = list(optimizers)

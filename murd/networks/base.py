@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from keras import layers, ops
@@ -32,9 +32,14 @@ class Murd(ABC):
         self.sites = sites
         self.contrast = blueprint.contrast
 
-    @abstractmethod
+    @classmethod
+    def for_training(cls, blueprint: Blueprint, sites: int) -> Self:
+        """Networks with the same weights as the constructor's, which may compute less precisely to be faster."""
+        return cls(blueprint, sites)
+
     def describe(self, crops: Tensor, core: Tensor) -> Tensor:
         """The style encoder's trunk: features per scan, pooled over crops (scan, crop, row, column, depth)."""
+        raise NotImplementedError  # where the engine measures all features, the networks need none
 
     def features(self, crops: Tensor, core: Tensor, appearance: Tensor) -> Tensor:
         """The best known features of the scans that `crops` come from, given their measured appearance."""

@@ -169,8 +169,13 @@ def _steer(code: Tensor, size: int, name: str, spread: float) -> Tensor:
 
 
 def modulate(x: Tensor, code: Tensor, name: str) -> Tensor:
-    width = x.shape[-1]
-    return x * (1 + _steer(code, width, f"{name}_scale", 0.05)) + _steer(code, width, f"{name}_shift", 0.01)
+    scale, shift = modulation(code, x.shape[-1], name)
+    return x * scale + shift
+
+
+def modulation(code: Tensor, width: int, name: str) -> tuple[Tensor, Tensor]:
+    """A scale and a shift for each channel."""
+    return 1 + _steer(code, width, f"{name}_scale", 0.05), _steer(code, width, f"{name}_shift", 0.01)
 
 
 def _tone(slabs: Tensor, terms: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The architectures, each as one record. Classes are named as text, so that applying a model imports no TensorFlow."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from murd.imaging.slices import Slabbing
@@ -43,6 +43,42 @@ _RECORDS = (
         networks="murd.networks.anchored:Anchored",
         sampler="murd.learning.structural.anchored_sampling:AnchoredSampler",
         settings={"weights": {"style": 0.5}},
+    ),
+    Architecture(
+        name="spectral",
+        slabbing=replace(_SIX_SLICES, trained_together=10),
+        pipeline={
+            "version": 3,
+            "mask": FIRST_TISSUE_MODEL,
+            # The filter's gain is a logarithm of power: it at most triples an amplitude.
+            "limits": RELEASED_NUMBERS["anchored"]["limits"] | {"gain": [-8.0, 2.2]},
+            # `less_noise` is a logarithm of power too. The networks are told of no summary beyond `known_summary`.
+            "margins": RELEASED_NUMBERS["anchored"]["margins"] | {"less_noise": 0.8, "known_summary": 4.0},
+        },
+        engine="murd.inference.v3.engine:SpectralEngine",
+        networks="murd.networks.spectral:Spectral",
+        sampler="murd.learning.structural.spectral.sampling:SpectralSampler",
+        task="murd.learning.structural.spectral.task:SpectralTask",
+        settings={
+            "width": 32,
+            "crops_per_scan": 4,
+            "batch": 4,
+            "site_batch": 8,
+            "site_every": 1,
+            "learning_rate": 4e-3,
+            "beta1": 0.8,
+            "weights": {
+                "adversarial": 0.15,
+                "r1": 0,
+                "content": 3,
+                "style": 0.15,
+                "cycle": 0,
+                "cycle_gradient": 0,
+                "identity": 0,
+                "alignment": 0,
+                "diversity": 0,
+            },
+        },
     ),
     Architecture(
         name="paper",

@@ -10,7 +10,7 @@ from murd.errors import collect_warnings
 from murd.imaging.grid import smooth
 from murd.inference.inspection.scan import Examination
 from murd.inference.pipeline import Pipeline
-from murd.inference.preprocess import WHITE_MATTER, Corrected, prepare
+from murd.inference.preprocess import WHITE_MATTER, Corrected
 from murd.learning.structural.cohort import PreparedScan
 from murd.sites.signatures import inner_brain, smooth_gain
 from murd.style import Style, blend
@@ -55,7 +55,7 @@ def measure_gain(
                 model.translate(given, style(goal.entry.site), source=style(scan.entry.site) if scan.partner else None)
                 for model, style in ways
             ]
-        stacks = [prepare(replace(given, data=x / WHITE_MATTER), tuned.engine.voxel_mm).stack for x in results]
+        stacks = [tuned.engine.preparer.resample(replace(given, data=x / WHITE_MATTER)).stack for x in results]
         inside = inner_brain(scan.stack.core)
         scores.append([psnr_without_bias(stack.voxels, goal.in_own_tone(), inside) for stack in stacks])
     guided, fitted = np.mean(scores, 0)

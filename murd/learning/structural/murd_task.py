@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from pkgutil import resolve_name
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from murd.report.pictures import save_grid
 from murd.store.blueprint import Blueprint
 from murd.store.folder import StoredModel
 
-_GENERATOR, _DISCRIMINATORS = 0, 1  # the groups of variables; the first has the encoders and the mapping net too
+GENERATOR, DISCRIMINATORS = 0, 1  # the groups of variables; the first has the encoders and the mapping net too
 _VALIDATION_BATCHES = 24
 _BATCHES_DRAWN = 8
 # The other losses move with the discriminator or the latent space, so steps cannot be compared by them.
@@ -31,7 +32,9 @@ _VALIDATED = ("travelling", "style", "cycle", "identity", "distillation")
 class MurdTask(Descent):
     """Training and, with a `parent`, fine-tuning."""
 
-    objective_class = Objective
+    objective_class: Any = Objective
+    discriminator_beta1 = 0.0
+    slice_axis = -1  # of the objective's images
 
     def __init__(
         self, networks: Murd, config: Config, training: Sampler, validation: Sampler, parent: Parent | None = None
@@ -44,21 +47,21 @@ class MurdTask(Descent):
         self.weights = asdict(config.weights)
         self.held_out = [self._batch(validation, number, with_sites=True) for number in range(_VALIDATION_BATCHES)]
         groups = networks.variables(), networks.discriminator_variables()
-        super().__init__(groups, [adam(config.beta1), adam(0.0)], config.averaging)
+        super().__init__(groups, [adam(config.beta1), adam(self.discriminator_beta1)], config.averaging)
         self._inspect = tf.function(self._held_out_results, autograph=False)
 
     def step(self, batch: Tensors) -> dict[str, Tensor]:
         with tf.GradientTape() as tape:
             found = self.objective.generator_losses(batch, batch["seed"])
             total = sum(self.weights[name] * value for name, value in found.terms.items())
-        self.descend(_GENERATOR, tape, total)
+        self.descend(GENERATOR, tape, total)
         if "real" not in batch or not self.weights["adversarial"]:
             return found.terms
 
         with tf.GradientTape() as tape:
             terms = self.objective.discriminator_losses(batch, found.images[HARMONIZED])
             total = terms["discriminator"] + self.weights["r1"] * terms["r1"]
-        self.descend(_DISCRIMINATORS, tape, total)
+        self.descend(DISCRIMINATORS, tape, total)
         return found.terms | terms
 
     def replica_batch(self, number: int, step: int) -> Batch:
@@ -77,8 +80,8 @@ class MurdTask(Descent):
 
     def draw(self, path: Path) -> None:
         images = [self._inspect(batch)[1] for batch in self.held_out[:_BATCHES_DRAWN]]
-        middle = self.training.depth // 2
-        rows = {name: [np.asarray(one[name])[0, ..., middle] for one in images] for name in images[0]}
+        middle = images[0]["input"].shape[self.slice_axis] // 2
+        rows = {name: [np.take(one[name], middle, self.slice_axis)[0] for one in images] for name in images[0]}
         save_grid(path, rows, self.networks.contrast)
 
     def _batch(self, sampler: Sampler, number: int, with_sites: bool) -> Batch:
@@ -107,7 +110,7 @@ def new_task(
     keras.utils.set_random_seed(int(seed) % 2**31)
     parent = Parent(stored_parent) if stored_parent else None
     sites = [*(parent.sites if parent else ()), *new_sites]
-    networks = build_networks(blueprint, len(sites))
+    networks = build_networks(blueprint, len(sites), training=True)
     if parent:
         parent.hand_down(networks)
     networks.initialize_site_styles(

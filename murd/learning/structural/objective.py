@@ -46,6 +46,7 @@ class Losses:
     terms: dict[str, Tensor] = field(default_factory=dict)  # unweighted, by the names of `LossWeights`
     images: dict[str, Tensor] = field(default_factory=dict)  # by their caption in the sample pictures
     style_gaps: list[Tensor] = field(default_factory=list)  # of every translation, for one style consistency loss
+    logits: Tensor = None  # of the outputs, where the discriminators learn from the same pass
 
 
 class Objective:

@@ -41,7 +41,7 @@ class Sampler:
 
     def batch(self, step: int) -> Batch:
         number, place = divmod(step, _STEPS_A_ROUND)
-        return _collate(self._round(number)[place * self.config.batch : (place + 1) * self.config.batch])
+        return collate(self._round(number)[place * self.config.batch : (place + 1) * self.config.batch])
 
     def targets(self, step: int) -> Batch:
         """Real crops of the sites that this step translates to, and how each target style is to be found."""
@@ -58,7 +58,7 @@ class Sampler:
                 "head": np.eye(self.site_count + 1)[-1 if way == "site-free head" else site],
                 "mapped": np.array([way == "mapping"]), "latents": rng.standard_normal((2, LATENT_SIZE)),
             })  # fmt: skip
-        return _collate(items)
+        return collate(items)
 
     def _make_round(self, number: int) -> list[Batch]:
         rng = np.random.default_rng([self.seed, 0, number])
@@ -181,5 +181,5 @@ def sampler_for(scans: Sequence[PreparedScan], sites: Sequence[str], config: Con
     return resolve_name(ARCHITECTURES[config.architecture].sampler)(scans, sites, config, seed)
 
 
-def _collate(items: list[Batch]) -> Batch:
+def collate(items: list[Batch]) -> Batch:
     return {name: np.ascontiguousarray([item[name] for item in items], np.float32) for name in items[0]}

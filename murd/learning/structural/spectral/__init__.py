@@ -1,0 +1,1 @@
+"""Training the `spectral` networks: on what a tone curve and a linear filter leave."""
