@@ -2,6 +2,7 @@
 
 import nibabel as nib
 
+from murd._utils.defaults import DEFAULT_CONFIG
 from murd._utils.files import PathLike, real_path
 from murd.imaging.read import ImageLike, Scans
 from murd.imaging.write import like_scan
@@ -98,11 +99,12 @@ class Harmonizer:
                 decides the noise that `noise="match"` adds. Any other use is an error.
             strength: How far to go towards the target, from 0 to 1. At 0, only the bias field and scale are corrected.
             grid: "input" keeps the scan's voxels. "model" gives the model's voxel size, but thick slices stay thick.
-            method: "murd" uses the model. "histogram", "nyul" and "whitestripe" use a function of `murd.classical`
-                instead, after the same masking and bias correction.
-            noise: "remove" takes out the noise that the scan has beyond the target's, and adds none. Version 2 of the
-                bundled models takes out a little more, so results are usually cleaner than the target's own scans.
-                "match" then adds noise to the brain until it is as noisy as the target. The same scan and seed always
+            method: "murd" uses the model. "spectrum" uses only the tone curve and filter of a "spectral" model.
+                "histogram", "nyul" and "whitestripe" use a function of `murd.classical` instead, after the same
+                masking and bias correction.
+            noise: "remove" takes out the noise that the scan has beyond the target's, and adds none. The bundled
+                models take out a little more, so results are usually cleaner than the target's own scans.
+                "match" then adds noise until the brain is as noisy as the target's. The same scan and seed always
                 get the same noise.
 
         Returns:
@@ -232,7 +234,7 @@ def train(
     scans: ScansBySite,
     *,
     folder: PathLike | None = None,
-    config: ConfigSource = "compact",
+    config: ConfigSource = DEFAULT_CONFIG,
     steps: int | None = None,
     minutes: float | None = None,
     seed: int = 0,
@@ -250,9 +252,10 @@ def train(
             `path` and `site`.
         folder: A folder for the checkpoint, the log of losses, sample pictures and the result, `model/`. With it, the
             same call resumes an interrupted run.
-        config: "compact" serves any contrast or species. "anchored" is the design of the bundled models, for T1w or
-            T2w scans of people. "paper" has the published sizes, and needs a GPU. A dictionary or JSON file changes
-            single settings, which docs/train.md lists.
+        config: "spectral" is the default for T1w or T2w scans of people. "anchored", the design of the bundled models,
+            is for the same scans. "compact" needs no known anatomy, and is the default for others.
+            "paper" has the published sizes, and needs a GPU. A dictionary or JSON file changes single settings, which
+            docs/train.md lists.
         steps: How many steps to train for, counting those of a run that is resumed. With one seed, the result repeats.
         minutes: Instead of `steps`, how many minutes to train for. The default is 15.
         seed: This decides the first weights, which scans are kept for validation, and the order of the rest.
@@ -260,7 +263,7 @@ def train(
         split: Use the rows with this value in the table's column `split`. If there is such a column, the default is
             "train".
         contrast: Use the rows with this value in the table's column `contrast`, if it has several.
-        progress: Whether to show progress bars in a terminal.
+        progress: Whether to show progress bars in a terminal, and to print which configuration was chosen.
 
     Returns:
         The model, as a `Harmonizer`. Without `folder`, it is not on disk until you call its `save`.
@@ -270,7 +273,7 @@ def train(
             another run.
 
     Example:
-        >>> model = murd.train({"site-a": "site-a", "site-b": "site-b"}, minutes=15, folder="run")
+        >>> model = murd.train({"site-a": "site-a", "site-b": "site-b"}, minutes=15, folder="run", progress=False)
         >>> model.sites
         ('site-a', 'site-b')
     """

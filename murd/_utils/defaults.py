@@ -6,3 +6,4 @@ class Unchosen(str):
 
 
 DEFAULT_MODEL = Unchosen("t1w")
+DEFAULT_CONFIG = Unchosen("compact")  # for scans that no better configuration suits

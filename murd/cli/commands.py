@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import murd
-from murd._utils.defaults import DEFAULT_MODEL
+from murd._utils.defaults import DEFAULT_CONFIG, DEFAULT_MODEL
 from murd._utils.files import real_path
 from murd.errors import MurdError
 
@@ -68,7 +68,8 @@ def harmonize(
         seed: If --to is a site, draw one of its styles at random, instead of its mean style. It also decides the noise
             that `--noise match` adds.
         grid: "input" keeps the scan's voxels. "model" gives the model's voxel size, but thick slices stay thick.
-        method: "murd" uses the model. "histogram", "nyul" and "whitestripe" are classical methods without a network.
+        method: "murd" uses the model, and "spectrum" only its tone curve and linear filter. "histogram", "nyul" and
+            "whitestripe" are classical methods.
         noise: "remove" adds no noise, so results are usually cleaner than the target's own scans. "match" adds noise
             to the brain until it is as noisy as the target.
         overwrite: Replace an existing file that murd did not write. An input is never replaced.
@@ -145,7 +146,7 @@ def train(
     table: str,
     out_dir: str,
     *,
-    config: str = "compact",
+    config: str = DEFAULT_CONFIG,
     steps: int | None = None,
     minutes: float | None = None,
     seed: int = 0,
@@ -160,8 +161,9 @@ def train(
     Args:
         table: A table of scans with the columns path and site.
         out_dir: The folder for the result, model/, and for the checkpoint, losses.csv and sample pictures.
-        config: "compact" serves any contrast or species. "anchored" is the design of the bundled models, for T1w or
-            T2w scans of people. "paper" needs a GPU. A JSON file changes single settings, which docs/train.md lists.
+        config: "spectral" is the default for T1w or T2w scans of people, and "compact" for other scans. "anchored" is
+            the design of the bundled models. "paper" needs a GPU. A JSON file changes single settings,
+            which docs/train.md lists.
         steps: How many steps to train for, counting those of a run that is resumed.
         minutes: Instead of --steps, how many minutes to train for. The default is 15.
         seed: This decides the first weights, which scans are kept for validation, and the order of the rest.

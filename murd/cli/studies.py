@@ -65,7 +65,8 @@ def study(
         seed: If --to is a site, draw one of its styles at random, instead of its mean style. It also decides the noise
             that `--noise match` adds.
         grid: "input" keeps each scan's voxels. "model" gives the model's voxel size, but thick slices stay thick.
-        method: "murd" uses the model. "histogram", "nyul" and "whitestripe" are classical methods without a network.
+        method: "murd" uses the model, and "spectrum" only its tone curve and linear filter. "histogram", "nyul" and
+            "whitestripe" are classical methods.
         noise: "remove" adds no noise, so results are usually cleaner than the target's own scans. "match" adds noise
             to the brain until it is as noisy as the target.
         split: Use the rows with this value in the column split. The default is all rows.

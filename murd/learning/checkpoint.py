@@ -41,22 +41,31 @@ def save_checkpoint(folder: Path, task: Task, run: Run) -> None:
     write_csv(folder / LOG_FILE, run.log)
 
 
+def suits(folder: Path, settings: str) -> bool:
+    """Whether a run with these settings can start in the folder, or go on there."""
+    path = folder / CHECKPOINT_FILE
+    return not path.exists() or _read(path)[0].settings == settings
+
+
 def resume(folder: Path, task: Task, settings: str) -> Run:
     """Restore `task` from the folder's checkpoint, or start a new run if there is none."""
     path = folder / CHECKPOINT_FILE
     if not path.exists():
         return Run(settings)
-    try:
-        with safetensors.safe_open(path, "numpy") as file:
-            metadata = file.metadata()
-        if metadata["format_version"] != str(FORMAT_VERSION):
-            raise MurdError(f"{path} is from another version of murd. Finish the run there, or use another folder.")
-        run = Run(**json.loads(metadata["run"]))
-        tensors = safetensors.numpy.load_file(path)
-    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
-        raise MurdError(f"{path} is damaged ({first_line(error)}). Delete it to start again.") from error
+    run, tensors = _read(path)
     if run.settings != settings:
         raise MurdError(f"{path} belongs to a run with other scans, configuration or seed. Use another folder.")
     run.best = {name.removeprefix("best/"): tensors.pop(name) for name in list(tensors) if name.startswith("best/")}
     set_weights(task.state(), tensors, path)
     return run
+
+
+def _read(path: Path) -> tuple[Run, dict[str, np.ndarray]]:
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            metadata = file.metadata()
+        if metadata["format_version"] != str(FORMAT_VERSION):
+            raise MurdError(f"{path} is from another version of murd. Finish the run there, or use another folder.")
+        return Run(**json.loads(metadata["run"])), safetensors.numpy.load_file(path)
+    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+        raise MurdError(f"{path} is damaged ({first_line(error)}). Delete it to start again.") from error

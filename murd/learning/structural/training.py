@@ -14,6 +14,7 @@ import numpy as np
 
 from murd._utils.checks import check_whole
 from murd._utils.checksums import sha256
+from murd._utils.defaults import DEFAULT_CONFIG
 from murd._utils.files import PathLike, real_path
 from murd.errors import MurdError
 from murd.imaging.listing import list_scans
@@ -22,6 +23,7 @@ from murd.inference.inspection.findings import commonest
 from murd.inference.pipeline import Pipeline
 from murd.inference.signature import signature_tensors, stored_signatures
 from murd.learning.budget import Budget
+from murd.learning.structural.choice import likely_configs
 from murd.learning.structural.cohort import PreparedScan, TrainingScan, hold_out, prepare_scans
 from murd.learning.structural.config import Config, ConfigSource, read_config
 from murd.learning.structural.options import RunOptions, ScansBySite
@@ -37,13 +39,21 @@ DEFAULT_MINUTES = 15
 
 
 def train_model(scans: ScansBySite, config: ConfigSource, name: str, options: RunOptions) -> StoredModel:
-    settings = read_config(config)
+    given = None if config is DEFAULT_CONFIG else read_config(config)
     budget = Budget.of(options.steps, options.minutes, DEFAULT_MINUTES)
     seed = options.seed
     check_whole("seed", seed, 0)
     entries, contrast = list_training_scans(scans, options.split, options.contrast, "train")
     with workspace(options.folder) as (run_folder, scratch):
-        cohort = Cohort.prepare(entries, settings.blueprint(), settings, seed, scratch, options.progress)
+        candidates = {given: ""} if given else likely_configs(entries)
+        for settings, reason in candidates.items():
+            cohort = Cohort.prepare(entries, settings.blueprint(), settings, seed, scratch, options.progress)
+            from murd.learning.checkpoint import suits  # only now, since TensorFlow would delay an error in the scans
+
+            if suits(run_folder, cohort.digest(settings, seed)):  # if none does, `fit` refuses the folder
+                if reason and options.progress:
+                    print(f"Training the configuration {settings.architecture}, since {reason}.")
+                break
         from murd.learning.loop import fit
         from murd.learning.structural.murd_task import new_task
         from murd.networks.devices import on_one_device, training_scope
