@@ -6,7 +6,8 @@ import re
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -35,10 +36,24 @@ def scans(keep: Callable[[ScanRecord], object], contrast: str = "t1w") -> list[S
     return [row for row in table.rows if row.site != "heads-2mm" and keep(row)]
 
 
+def first_of_each_site(rows: Iterable[ScanRecord], count: int) -> list[ScanRecord]:
+    seen: Counter[str] = Counter()
+    chosen = []
+    for row in rows:
+        seen[row.site] += 1
+        if seen[row.site] <= count:
+            chosen.append(row)
+    return chosen
+
+
+def markdown_table(rows: Sequence[Sequence[object]]) -> str:
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
+    return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
+
+
 def publish_table(page: str, name: str, rows: Sequence[Sequence[object]], models: Sequence[str]) -> None:
     """Replace the table `name` of a page. Its marker records the weights behind it, which a test checks."""
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
-    table = "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
+    table = markdown_table(rows)
     stamps = " ".join(f"{model}={weights_stamp(model)}" for model in models)
     block = f"<!-- table {name} {stamps} -->\n{table}\n<!-- end -->"
     text, found = _table_pattern(name).subn(lambda _: block, (ROOT / page).read_text())

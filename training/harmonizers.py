@@ -1,13 +1,14 @@
-"""Train a harmonizer on the scans of $MURD_DATA/scans.csv, and put it in zoo/.
+"""Train a harmonizer on the scans of $MURD_DATA/scans.csv, and put it in zoo/ or, as a candidate, beside this file.
 
 python training/harmonizers.py t1w runs/t1w
-python training/harmonizers.py t1w runs/t1w-plain --ablate 22
+python training/harmonizers.py t1w runs/t1w-plain --ablate
 
 The same command resumes a run. The recipes of earlier versions are in the history of this file.
 """
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,19 +18,24 @@ from simulated_t2w import write_simulated_t2w
 import murd
 from murd.harmonizer import pipeline_of
 from murd.inference.engine import export_graphs
-from murd.store.folder import StoredModel
+from murd.store.folder import StoredModel, write_model
 from murd.tables.scans import read_table, write_table
 
-VERSION = 2
+CANDIDATE = Path(__file__).resolve().with_name("candidate")  # a model waits here until it is fit for the zoo
 LICENCE = "CC-BY-SA-3.0"
 RECIPES: dict[str, dict] = {
     "t1w": {
+        "version": 3,
+        "architecture": "spectral",
+        "candidate": True,
         "sites": ("philips-1.5t", "philips-3t", "siemens-3t"),
-        "steps": 7000,
+        "steps": 6000,
         "data": "IXI (Guy's Hospital), OpenNeuro ds002748 and OpenfMRI ds000011",
         "summary": "T1w, three scanners",
     },
     "t2w": {
+        "version": 2,
+        "architecture": "anchored",
         "sites": ("ms-clinic", "siemens-3t"),
         "steps": 3000,
         "data": "the Ljubljana MS database and OpenfMRI ds000011, and simulated from the T1w scans of t1w",
@@ -38,15 +44,13 @@ RECIPES: dict[str, dict] = {
 }
 SIMULATED = "simulated"  # a site for training only; its name sorts last, so its heads can be cut off
 _SIMULATED_EVERY = 3  # of the T1w training scans
-# No scan is ever sent to a real site, so there are no discriminators and no losses on such a translation.
-_ABLATED = {"site_every": 10**9, "weights": dict.fromkeys(("adversarial", "content", "cycle", "diversity"), 0)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=RECIPES)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--ablate", type=float, metavar="MINUTES", help="train without site losses; publish nothing")
+    parser.add_argument("--ablate", action="store_true", help="train without discriminators; publish nothing")
     arguments = parser.parse_args()
     name = arguments.name
     folder = arguments.folder.resolve()
@@ -54,23 +58,26 @@ def main() -> None:
     table = site_table(folder, name, recipe["sites"])
     if name == "t2w":
         add_simulated_scans(table)
+    train = partial(murd.train, table, folder=folder, steps=recipe["steps"])
     if arguments.ablate:
-        config = {"architecture": "anchored", **_ABLATED}
-        murd.train(table, folder=folder, config=config, minutes=arguments.ablate, name=f"{name}-ablated")
+        train(config={"architecture": recipe["architecture"], "weights": {"adversarial": 0}}, name=f"{name}-ablated")
         return
-    stored = pipeline_of(murd.train(table, folder=folder, config="anchored", steps=recipe["steps"], name=name)).stored
+    stored = pipeline_of(train(config=recipe["architecture"], name=name)).stored
     if name == "t2w":
         drop_last_site(stored)
-    earlier = pipeline_of(f"{name}@{VERSION - 1}")
+    earlier = pipeline_of(f"{name}@{recipe['version'] - 1}")
     stored.manifest |= {
-        "version": VERSION,
+        "version": recipe["version"],
         "licence": LICENCE,
         "predecessor": {"model": earlier.label, "style_space": earlier.manifest["style_space"]},
     }
     stored.manifest["training"]["data"] += f", from {recipe['data']}"
     for site in stored.manifest["sites"]:
         site["scanner"] = SCANNERS[site["name"]]
-    publish(stored, recipe["summary"])
+    if recipe.get("candidate"):
+        write_model(stored, CANDIDATE, replace=True)
+    else:
+        publish(stored, recipe["summary"])
 
 
 def add_simulated_scans(table: Path) -> None:

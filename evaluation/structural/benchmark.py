@@ -7,13 +7,12 @@ Run it again whenever the shipped t1w changes. What does not depend on the model
 """
 
 import argparse
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import murd
-from evaluation.shared import RUNS, publish_table, scans
+from evaluation.shared import RUNS, first_of_each_site, publish_table, scans
 from evaluation.structural.benchmark_shares import TARGET, Measurer
 from evaluation.structural.benchmark_volumes import Cohort, ageing_table, volumes_table
 from murd._utils.workers import Pool
@@ -51,13 +50,8 @@ def image_tables(model: murd.Harmonizer, ablations: Models, work: Path, workers:
 
 def _image_scans() -> list[ScanRecord]:
     """Without the scanners that have one healthy brain each, which N4 alone would take minutes over."""
-    seen: Counter[str] = Counter()
-    chosen = []
-    for row in scans(lambda row: row.split in ("test", "unseen", "travel") and row.path.parent.name != "single"):
-        seen[row.site] += 1
-        if seen[row.site] <= _MOST_PER_SITE:
-            chosen.append(row)
-    return chosen
+    rows = scans(lambda row: row.split in ("test", "unseen", "travel") and row.path.parent.name != "single")
+    return first_of_each_site(rows, _MOST_PER_SITE)
 
 
 def _image_rows(report: Report) -> list[list[str]]:

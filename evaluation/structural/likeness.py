@@ -1,0 +1,111 @@
+"""Do outputs pass for the target's own scans, and what do the networks add?
+
+python -m evaluation.structural.likeness training/candidate runs/t1w-plain
+
+The first is a `spectral` model, and the second the same trained without discriminators. Each cell has the AUC of a
+linear classifier and KID, both against eight real scans of the site. Lower is better.
+"""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from evaluation.shared import SITES, first_of_each_site, markdown_table, scans
+from murd import metrics
+from murd.harmonizer import pipeline_of
+from murd.imaging.contrasts import T1W
+from murd.imaging.texture import WHITE
+from murd.inference.pipeline import Pipeline
+from murd.inference.preprocess import WHITE_MATTER, Corrected
+from murd.inference.v3.probes import cortex_blocks, purity
+from murd.scoring.alignment import aligned_slices, common_mask, find_pose, masked_alike
+from murd.sites.likeness import linear_auc, texture_features
+from murd.tables.scans import ScanRecord
+
+_SOURCES_A_SITE = 2  # so that no scanner outweighs the others
+_REAL_SCANS = 8  # of a target; its scans outside `train` are too few, so these include some that define its style
+_FINEST_MM = 0.8  # finer scans take several times as long
+Way = Callable[["Scan", str], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Seen:
+    textures: np.ndarray  # a row for each block
+    slices: np.ndarray  # aligned to the template
+
+
+class Scan:
+    """A scan, and the places at which every version of it is looked at."""
+
+    def __init__(self, row: ScanRecord, model: Pipeline) -> None:
+        self.row = row
+        self.model = model
+        self.corrected = model.inspect(row.path, row.mask)
+        self._by_pipeline = {model.manifest["pipeline"]["version"]: self.corrected}
+        self._mask = self.corrected.mask[self.corrected.box]
+        spacing = self.corrected.scan.spacing
+        self._pose = find_pose(metrics.segment(self.corrected.data[self.corrected.box], self._mask, spacing), spacing)
+
+    def corrected_by(self, model: Pipeline) -> Corrected:
+        if (version := model.manifest["pipeline"]["version"]) not in self._by_pipeline:
+            self._by_pipeline[version] = model.inspect(self.row.path, self.row.mask)
+        return self._by_pipeline[version]
+
+    def seen(self, volume: np.ndarray) -> Seen:
+        engine = self.model.engine
+        stack = engine.prepare(self.corrected).stack
+        assert stack.tissues is not None
+        voxels = engine.preparer.resample(replace(self.corrected, data=volume)).stack.voxels
+        textures = texture_features(cortex_blocks(stack, voxels), purity(cortex_blocks(stack, stack.tissues[WHITE])))
+        return Seen(textures, aligned_slices(volume[self.corrected.box] * self._mask, self._mask, self._pose))
+
+
+def sent(model: Pipeline, scan: Scan, site: str, networks: bool = True) -> np.ndarray:
+    return model.translate(scan.corrected_by(model), model.style(site), noise="match", networks=networks) / WHITE_MATTER
+
+
+def figures(real: list[Seen], versions: dict[str, list[Seen]]) -> dict[str, str]:
+    mask, _ = common_mask([one.slices > 0 for one in (*real, *next(iter(versions.values())))])
+    extractor = metrics.feature_extractor()
+
+    def features(group: list[Seen]) -> np.ndarray:
+        return np.concatenate([extractor(masked_alike(one.slices, mask, T1W.window)) for one in group])
+
+    of_site = features(real)
+    cells = {}
+    for name, group in versions.items():
+        people = np.repeat(np.arange(len(real) + len(group)), len(of_site) // len(real))
+        kid = metrics.kid(of_site, features(group), groups=(people[: len(of_site)], people[len(of_site) :]))
+        auc = linear_auc(*(np.vstack([one.textures for one in side]) for side in (real, group)))
+        cells[name] = f"{auc:.2f}, {kid:.4f}"
+    return cells
+
+
+def main() -> None:
+    model = pipeline_of(sys.argv[1])
+    ways: dict[str, Way] = {
+        "Bias correction only": lambda scan, site: scan.corrected.data,
+        "`t1w@2`": partial(sent, pipeline_of("t1w@2")),
+        "`--method spectrum`": partial(sent, model, networks=False),
+        "Without discriminators": partial(sent, pipeline_of(sys.argv[2])),
+        f"`{model.label}`": partial(sent, model),
+    }
+    thin = scans(lambda row: row.split in ("test", "unseen") and row.site != "ms-clinic")
+    sources = [Scan(row, model) for row in first_of_each_site(thin, _SOURCES_A_SITE)]
+    sources = [scan for scan in sources if scan.corrected.scan.spacing.min() >= _FINEST_MM]
+    columns = []
+    for site in SITES:
+        rows = sorted(scans(lambda row: row.site == site), key=lambda row: row.split == "train")  # noqa: B023
+        real = [(scan := Scan(row, model)).seen(scan.corrected.data) for row in rows[:_REAL_SCANS]]
+        others = [scan for scan in sources if scan.row.site != site]
+        columns.append(figures(real, {name: [x.seen(way(x, site)) for x in others] for name, way in ways.items()}))
+    header = ["AUC, KID", *(f"To `{site}`" for site in SITES)]
+    rows_of_table = [[name, *(column[name] for column in columns)] for name in ways]
+    print(markdown_table([header, *rows_of_table]))
+
+
+if __name__ == "__main__":
+    main()
