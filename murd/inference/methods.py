@@ -15,7 +15,7 @@ from murd.inference.inspection.findings import CONTRASTS
 from murd.inference.pipeline import NOISES, Pipeline, Target
 from murd.inference.preprocess import WHITE_MATTER, Corrected, compose
 from murd.inference.references import measure_references, warn_of_mixed_levels
-from murd.style import STUDY_ADVICE, Style
+from murd.style import STUDY_ADVICE
 
 Redraw = Callable[[Corrected], np.ndarray]
 STYLE_METHODS = ("murd", "spectrum")  # those that follow a style; the second does without the networks
@@ -46,7 +46,15 @@ def choose_redraw(
         if start and _STUDY_SITE_LABEL.fullmatch(start.label):
             warn(f"The style {start.label!r} is only part of a study's correction of that site. {STUDY_ADVICE}")
         target = pipeline.style(to, reference=reference, seed=style_seed(pipeline, to, seed, noise))
-        return redraw_in_style(pipeline, target, source=start, strength=strength, noise=noise, seed=seed, method=method)
+        return partial(
+            pipeline.translate,
+            style=target,
+            strength=strength,
+            source=start,
+            noise=noise,
+            noise_seed=seed or 0,
+            networks=method == "murd",
+        )
     if method not in list(classical.METHODS):
         raise unknown("method", method, [*STYLE_METHODS, *classical.METHODS])
     if seed is not None or source is not None:
@@ -76,28 +84,6 @@ def choose_redraw(
 def style_seed(pipeline: Pipeline, to: Target | None, seed: int | None, noise: str) -> int | None:
     """The seed that draws the target's style. Where the target is no site, a seed may be only for the noise."""
     return None if noise == "match" and to not in pipeline.sites else seed
-
-
-def redraw_in_style(
-    pipeline: Pipeline,
-    style: Style,
-    *,
-    source: Style | None = None,
-    strength: float,
-    noise: str,
-    seed: int | None,
-    method: str = "murd",
-) -> Redraw:
-    """MURD's way to a style that has been chosen already, so that the seed decides only the noise."""
-    return partial(
-        pipeline.translate,
-        style=style,
-        strength=strength,
-        source=source,
-        noise=noise,
-        noise_seed=seed or 0,
-        networks=method == "murd",
-    )
 
 
 def _target_histogram(pipeline: Pipeline, to: Target | None, reference: Scans | None) -> tuple[np.ndarray, float, str]:
