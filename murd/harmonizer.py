@@ -87,14 +87,14 @@ class Harmonizer:
         between people better.
 
         Args:
-            scan: A path or nibabel image. It may be a whole head or a stripped brain, in any orientation and voxel
-                size.
+            scan: A path, a pair `(array, affine)`, or an image of nibabel, ANTs, SimpleITK, TorchIO or MONAI. It may be
+                a whole head or a stripped brain, in any orientation and voxel size.
             to: The target, as one of `sites`, a `Style`, or the path of a saved style.
             reference: The target, as a scan, a list of scans or a folder of them. They may show anyone, on any scanner.
             source: The style of the scan's site, in any form that `to` takes. All scans with one `source` get the same
                 change, so their differences remain. Without it, the scan's own style is measured and replaced, and
                 a person's unusual contrast between grey and white matter is removed as if the scanner had caused it.
-            mask: The scan's brain mask, as a path or nibabel image. Without one, the brain is found.
+            mask: The scan's brain mask, in any of those forms. Without one, the brain is found.
             seed: If `to` is a site, this draws one of the site's styles at random, instead of its mean style. It also
                 decides the noise that `noise="match"` adds. Any other use is an error.
             strength: How far to go towards the target, from 0 to 1. At 0, only the bias field and scale are corrected.

@@ -5,13 +5,12 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from nibabel.spatialimages import SpatialImage
 
 from murd._utils.files import PathLike, real_path, refuse_overwrite, write_bytes, write_json
 from murd.errors import NotBrainMri, collect_warnings
 from murd.harmonizer import Harmonizer, pipeline_of
 from murd.imaging.formats import image_stem
-from murd.imaging.read import ImageLike, read_scan
+from murd.imaging.read import ImageLike, path_of, read_scan
 from murd.imaging.write import check_outputs, check_replaceable, like_scan, write_image
 from murd.inference.inspection.findings import UNKNOWN_CONTRAST
 from murd.inference.inspection.scan import Examination
@@ -61,8 +60,8 @@ class Inspection:
         """
         from murd.report.inspection import inspection_picture
 
-        inputs = [x.get_filename() if isinstance(x, SpatialImage) else x for x in (self._scan, self._given_mask)]
-        stem = image_stem(Path(inputs[0])) if inputs[0] else "scan"
+        inputs = [path_of(image) for image in (self._scan, self._given_mask) if image is not None]
+        stem = image_stem(inputs[0]) if inputs[0] else "scan"
         endings = ("brainmask.nii.gz", "tissues.nii.gz", "inspection.png", "inspection.json")
         mask, tissues, picture, record = paths = [real_path(folder) / f"{stem}_{ending}" for ending in endings]
         check_outputs([mask, tissues], inputs)
@@ -88,7 +87,7 @@ def inspect(
     """Find a scan's brain, tissues and contrast, and whatever would stand in the way of harmonizing it.
 
     Args:
-        scan: A path or nibabel image. It may be a whole head or a stripped brain.
+        scan: A whole head or a stripped brain, in any form that `Harmonizer.harmonize` takes.
         mask: A brain mask of your own, to check against the scan.
         model: The model to check the scan against, as a `Harmonizer` or anything that `murd.load` takes. The default
             is the bundled model for the scan's contrast.

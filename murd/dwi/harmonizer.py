@@ -6,7 +6,7 @@ from pathlib import Path
 from murd._utils.files import PathLike, file_safe, real_path
 from murd._utils.workers import Pool
 from murd.dwi.acquisition.gradient_files import files_beside, files_of_table
-from murd.dwi.acquisition.reading import path_of, read_diffusion
+from murd.dwi.acquisition.reading import read_diffusion
 from murd.dwi.cohort.run import harmonize_cohort
 from murd.dwi.method import Request
 from murd.dwi.options import Shells, read_shells
@@ -15,7 +15,7 @@ from murd.dwi.preparation.preprocess import Preprocessing
 from murd.dwi.result import Result
 from murd.errors import MurdError
 from murd.imaging.memory import within_memory
-from murd.imaging.read import ImageLike, image_name
+from murd.imaging.read import ImageLike, image_name, path_of
 from murd.store.folder import StoredModel, check_free, read_model, write_model
 from murd.store.zoo import locate
 from murd.study.runner import StudyResult

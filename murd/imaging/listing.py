@@ -3,17 +3,18 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from nibabel.spatialimages import SpatialImage
 
 from murd._utils.files import real_path
 from murd.errors import MurdError, collect_warnings, first_line, warn
 from murd.imaging.formats import IMAGE_SUFFIXES, image_stem, is_dicom_series, is_image_file
-from murd.imaging.read import ImageLike, not_a_scan, read_scan
+from murd.imaging.in_memory import is_array, is_in_memory, not_a_scan
+from murd.imaging.read import ImageLike, read_scan
 
 # What stands beside a scan's name in that of its brain mask, as FSL, HD-BET, ANTs and people write it.
 _MASK_NAMES = (
@@ -143,8 +144,8 @@ def _is_label_map(path: Path, open_all: bool) -> bool:
     return bool(is_probability or np.count_nonzero(inside & (data[1:] == data[:-1])) >= _MOSTLY_FLAT * inside.sum())
 
 
-def _flatten(scans: object) -> list[Path | SpatialImage]:
-    if isinstance(scans, SpatialImage):
+def _flatten(scans: Any) -> list[ImageLike]:
+    if is_in_memory(scans):
         return [scans]
     if isinstance(scans, str | os.PathLike):
         path = real_path(scans)
@@ -157,7 +158,8 @@ def _flatten(scans: object) -> list[Path | SpatialImage]:
         if not found:
             raise MurdError(f"The folder {scans} holds no scans ({', '.join(IMAGE_SUFFIXES)} or DICOM).")
         return list(found)
-    if isinstance(scans, np.ndarray | bytes) or not hasattr(scans, "__iter__"):
+    has_voxels = is_array(scans) and len(scans.shape) > 1  # a column of paths is an array too
+    if has_voxels or isinstance(scans, bytes | Mapping) or not hasattr(scans, "__iter__"):
         raise not_a_scan(scans)
     return [image for item in scans for image in _flatten(item)]
 

@@ -5,20 +5,24 @@ import os
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from nibabel.spatialimages import SpatialImage
+from numpy.typing import ArrayLike
 
 from murd._utils.files import PathLike, real_path
 from murd.errors import MurdError, first_line, warn
 from murd.imaging.formats import check_size, is_marked, open_image
 from murd.imaging.grid import reordered
+from murd.imaging.in_memory import as_nibabel, is_in_memory, is_usable, name_in_memory
 from murd.imaging.memory import check_memory, within_memory
 
-ImageLike = PathLike | SpatialImage
+# A type checker cannot be told of the other libraries' images that `as_nibabel` takes.
+ImageLike = PathLike | SpatialImage | tuple[ArrayLike, ArrayLike]
 Scans = ImageLike | Iterable[ImageLike]  # a path may be a folder of them
 NO_ORIENTATION = "records no orientation"  # in the warning about it
 _RESCALED_BY_REGISTRATION = 0.2  # an sform to a template may differ so much in voxel size from the qform
@@ -52,15 +56,24 @@ class Scan:
 
 
 def image_name(given: object) -> str:
-    if isinstance(given, SpatialImage):
-        return given.get_filename() or "the image in memory"
-    return str(given)
+    return name_in_memory(given) if is_in_memory(given) else str(given)
+
+
+def path_of(given: ImageLike) -> Path | None:
+    """The file that an image is read from, if any."""
+    name = given.get_filename() if isinstance(given, SpatialImage) else given
+    return real_path(name) if isinstance(name, str | os.PathLike) else None
+
+
+def open_given(given: ImageLike) -> AbstractContextManager[Any]:
+    """As a nibabel image."""
+    return open_image(real_path(given)) if isinstance(given, str | os.PathLike) else nullcontext(as_nibabel(given))
 
 
 def read_scan(given: ImageLike, *, series: bool = False) -> Scan:
     """Read a 3D image as float32; with `series`, a 4D one too. Voxels that are not finite become zero."""
     name = image_name(given)
-    with within_memory(name), _open(given) as image:
+    with within_memory(name), open_given(given) as image:
         shape = _shape(image, name, series)
         check_memory(shape, name)
         original = _original(image, name)
@@ -86,18 +99,6 @@ def read_scan(given: ImageLike, *, series: bool = False) -> Scan:
             "unreliable. Convert the scan again from its source, or set its sform."
         )
     return Scan(name, data, affine @ inv_ornt_aff(orientation, shape), original, orientation)
-
-
-def not_a_scan(given: object) -> MurdError:
-    return MurdError(f"A scan is a file path or a nibabel image; received {type(given).__name__}.")
-
-
-def _open(given: ImageLike) -> AbstractContextManager[Any]:
-    if isinstance(given, SpatialImage):
-        return nullcontext(given)
-    if not isinstance(given, str | os.PathLike):
-        raise not_a_scan(given)
-    return open_image(real_path(given))
 
 
 def _shape(image: Any, name: str, series: bool) -> tuple[int, ...]:
@@ -140,7 +141,7 @@ def _affine_in_mm(original: Original, name: str) -> np.ndarray:
     if isinstance(original.header, nib.Nifti1Header):
         unit = nib.nifti1.unit_codes.label.get(int(original.header["xyzt_units"]) % 8)  # the rest is the unit of time
         affine[:3] *= _MILLIMETRES.get(str(unit), 1.0)
-    if not _usable(affine):
+    if not is_usable(affine):
         raise MurdError(f"{name} has an affine with a zero or undefined voxel size. Repair its header.")
     return affine
 
@@ -152,10 +153,10 @@ def _settle_forms(affine: np.ndarray, header: Any, name: str) -> tuple[np.ndarra
     except (ValueError, nib.spatialimages.HeaderDataError):
         qform = np.full((4, 4), np.nan)
     header = header.copy()
-    if not _usable(qform):
-        if _usable(affine):
+    if not is_usable(qform):
+        if is_usable(affine):
             header.set_qform(affine, code=0)
-    elif not _usable(affine):
+    elif not is_usable(affine):
         if header["qform_code"]:
             header.set_sform(qform, code=0)
             affine = qform
@@ -168,7 +169,3 @@ def _agree(sform: np.ndarray, qform: np.ndarray) -> bool:
     sizes = [np.linalg.norm(form[:3, :3], axis=0) for form in (sform, qform)]
     same_sizes = np.allclose(sizes[0], sizes[1], rtol=_RESCALED_BY_REGISTRATION)
     return same_sizes and np.array_equal(io_orientation(sform), io_orientation(qform))
-
-
-def _usable(affine: np.ndarray) -> bool:
-    return bool(np.isfinite(affine).all() and np.linalg.matrix_rank(affine[:3, :3]) == 3)

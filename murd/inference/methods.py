@@ -35,6 +35,7 @@ def choose_redraw(
 ) -> Redraw:
     """Check the options of `Harmonizer.harmonize` and find the target, before any scan is read."""
     check_number("strength", strength, 0, 1)
+    pipeline.check_one_target(to, reference)
     if noise not in NOISES:
         raise unknown("noise", noise, NOISES)
     if method in STYLE_METHODS:
@@ -88,7 +89,6 @@ def style_seed(pipeline: Pipeline, to: Target | None, seed: int | None, noise: s
 
 def _target_histogram(pipeline: Pipeline, to: Target | None, reference: Scans | None) -> tuple[np.ndarray, float, str]:
     """The target's profile, its level of white matter, and its contrast if that is known."""
-    pipeline.check_one_target(to, reference)
     if reference is None:
         return pipeline.site_profile(to), WHITE_MATTER, pipeline.manifest["input"].get("contrast", "")
 

@@ -13,6 +13,7 @@ from murd._utils.checks import check_whole
 from murd._utils.files import PathLike
 from murd.errors import MurdError, UnusableScan, unknown, warn
 from murd.imaging.contrasts import Contrast
+from murd.imaging.in_memory import is_array, is_in_memory
 from murd.imaging.memory import within_memory
 from murd.imaging.read import ImageLike, Scans
 from murd.inference.check import find_damage, safe_start
@@ -236,6 +237,8 @@ class Pipeline:
                 f"Give either `to` (one of {', '.join(self.sites)}) or `reference` (one or more scans); "
                 f"received {received}."
             )
+        if is_in_memory(to) or is_array(to):
+            raise MurdError("An image is neither a site nor a style. Give it as `reference`.")
 
     def _loaded(self, target: Target | None) -> Target | None:
         saved = isinstance(target, str | os.PathLike) and str(target).lower().endswith(".json")

@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 
 from murd import MurdError, MurdWarning
 from murd.errors import collect_warnings
-from murd.imaging.listing import list_scans
 from murd.imaging.read import read_scan
 from murd.imaging.write import check_replaceable, like_scan, write_image
 
@@ -145,9 +144,3 @@ def test_a_scan_that_looks_like_an_old_output_is_set_aside(run, scan_file):
         assert second.with_name(copy).read_bytes() == mine != second.read_bytes()
     assert "set aside" not in run("harmonize", scan_file, second, "--to", "siemens-3t")[2]
     assert len(list(second.parent.glob("second*"))) == 3
-
-
-def test_an_array_is_not_a_scan():
-    for read in (read_scan, list_scans):
-        with pytest.raises(MurdError, match="path or a nibabel image; received ndarray"):
-            read(RAMP)

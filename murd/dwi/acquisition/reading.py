@@ -2,10 +2,9 @@
 
 import re
 import tempfile
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from nibabel.orientations import apply_orientation
@@ -20,9 +19,9 @@ from murd.dwi.acquisition.gradients import Gradients, fsl_axes
 from murd.dwi.acquisition.mask import find_brain
 from murd.dwi.acquisition.scans import FREE_WATER, MD_UNIT, Diffusion, Maps, Masked, tissues_from_maps
 from murd.errors import MurdError, warn
-from murd.imaging.formats import convert_dicom, image_stem, open_image
+from murd.imaging.formats import convert_dicom, image_stem
 from murd.imaging.mask import fill_holes, read_mask
-from murd.imaging.read import ImageLike, Scan, read_scan
+from murd.imaging.read import ImageLike, Scan, open_given, path_of, read_scan
 from murd.imaging.registration import labels_on
 from murd.tables.scans import ScanRecord
 
@@ -106,12 +105,6 @@ def _read(image: ImageLike, scan: Scan, mask: ImageLike | None, given: _Table) -
     return Diffusion(scan, _checked(inside & (b0 > 0), scan), gradients)
 
 
-def path_of(image: ImageLike) -> Path | None:
-    """None for an image that was made in memory."""
-    name = image.get_filename() if isinstance(image, SpatialImage) else image
-    return None if name is None else real_path(name)
-
-
 def read_labels(image: ImageLike, on: Masked) -> np.ndarray:
     """A label image's value at each voxel of the mask."""
     labels = read_scan(image)
@@ -179,13 +172,9 @@ def _read_deviation(image: ImageLike, scan: Diffusion) -> np.ndarray | None:
 
 
 def _is_zero_deviation(image: ImageLike) -> bool:
-    with suppress(Exception), _opened(image) as opened:  # a damaged file keeps the message of `read_scan`
+    with suppress(Exception), open_given(image) as opened:  # a damaged file keeps the message of `read_scan`
         return opened.shape[3:] == (9,) and not np.any(opened.dataobj)
     return False
-
-
-def _opened(image: ImageLike) -> AbstractContextManager[Any]:
-    return nullcontext(image) if isinstance(image, SpatialImage) else open_image(real_path(image))
 
 
 def _mean_of_measured(volumes: np.ndarray) -> np.ndarray:
@@ -199,7 +188,7 @@ def _not_finite(image: ImageLike, scan: Scan, mask: np.ndarray) -> np.ndarray | 
         stored = getattr(image.dataobj, "dtype", stored)
     if stored.kind != "f" or np.all(scan.data.reshape(*mask.shape, -1).all(-1), where=mask):
         return False
-    with _opened(image) as opened:
+    with open_given(image) as opened:
         finite = np.isfinite(opened.dataobj)
     return ~apply_orientation(finite.reshape(*finite.shape[:3], -1, order="F"), scan.orientation)[mask]
 
