@@ -16,6 +16,7 @@ from murd._utils.version import __version__ as __version__
 from murd.errors import MurdError, MurdWarning
 
 if TYPE_CHECKING:
+    from murd.catalogue import list_models, pull
     from murd.classical.combat.fit import CombatFit
     from murd.classical.combat.tables import combat
     from murd.classical.combat.transformer import CombatTransformer
@@ -41,7 +42,9 @@ __all__ = [
     "harmonize_study",
     "inspect",
     "interpolate",
+    "list_models",
     "load",
+    "pull",
     "train",
 ]
 
@@ -49,6 +52,8 @@ __all__ = [
 _HOMES = {
     "Harmonizer": "harmonizer",
     "load": "harmonizer",
+    "list_models": "catalogue",
+    "pull": "catalogue",
     "Inspection": "inspection",
     "inspect": "inspection",
     "Style": "style",

@@ -12,6 +12,8 @@ from murd.inference.methods import choose_redraw
 from murd.inference.pipeline import Pipeline, Target
 from murd.learning.structural.config import ConfigSource
 from murd.learning.structural.options import RunOptions, ScansBySite
+from murd.report import notebook
+from murd.store.card import model_facts
 from murd.store.folder import StoredModel, check_free, read_model
 from murd.store.zoo import locate
 from murd.style import Style
@@ -51,6 +53,13 @@ class Harmonizer:
 
     def __repr__(self) -> str:
         return f"<Harmonizer {self.name}@{self.version}: {', '.join(self.sites)}>"
+
+    def _repr_html_(self) -> str:
+        manifest = self._pipeline.manifest
+        facts = {name: fact for name, fact in model_facts(manifest).items() if name not in ("Model", "Sites")}
+        sites = [(site["name"], site.get("scanner") or "", site.get("scans") or "") for site in manifest["sites"]]
+        heading = notebook.title(f"MURD model {self._pipeline.label}")
+        return heading + notebook.facts(facts) + notebook.table(sites, ("Site", "Scanner", "Training scans"))
 
     @property
     def name(self) -> str:
@@ -213,17 +222,17 @@ class Harmonizer:
         return Harmonizer(finetune_model(self._pipeline, scans, name, options))
 
     def save(self, folder: PathLike) -> None:
-        """Write the model, with a card that describes it, to a folder that `murd.load` opens.
+        """Write the model, with a card that describes it, so that `murd.load` opens it anywhere.
 
         Args:
-            folder: A new or empty folder.
+            folder: A new or empty folder, or the name of a new .zip file.
 
         Raises:
-            MurdError: If the folder is not empty, or cannot be written.
+            MurdError: If something is there already, or the model cannot be written.
 
         Example:
-            >>> murd.load("t1w").save("my-model")
-            >>> murd.load("my-model").name
+            >>> murd.load("t1w").save("my-model.zip")
+            >>> murd.load("my-model.zip").name
             't1w'
         """
         check_free(real_path(folder))

@@ -9,6 +9,7 @@ import numpy as np
 from murd._utils.checks import check_format, check_number
 from murd._utils.files import PathLike, read_json, real_path, write_json
 from murd.errors import MurdError
+from murd.report import notebook
 
 FORMAT_VERSION = 2  # since 2, a style may carry an `earlier` one
 STUDY_ADVICE = "To treat a scan as the study did, give --study FOLDER and --site NAME, or use murd.StudyFit."
@@ -41,6 +42,18 @@ class Style:
     model: str
     space: str = field(repr=False)
     earlier: "Style | None" = field(default=None, repr=False, compare=False)
+
+    def _repr_html_(self) -> str:
+        versions = [self]
+        while earlier := versions[-1].earlier:
+            versions.append(earlier)
+        facts = {
+            "Model": self.model,
+            "Also understood by": ", ".join(style.model for style in versions[1:]),
+            "White matter in outputs": f"{self.white_matter:.5g}",
+            "To apply it": "model.harmonize(scan, to=style)",
+        }
+        return notebook.title(f"Style: {self.label}") + notebook.facts(facts)
 
     def in_space(self, space: str) -> "Style | None":
         """The style as the models of one `space` understand it, if they can."""
@@ -119,8 +132,14 @@ def blend(styles: Sequence[Style], *, weights: Sequence[float] | None = None) ->
         >>> murd.blend([model.style("siemens-3t"), model.style("philips-3t")], weights=[3, 1]).label
         '0.75 × siemens-3t + 0.25 × philips-3t'
     """
-    if not isinstance(styles, Sequence) or not styles or not all(isinstance(style, Style) for style in styles):
+    if not isinstance(styles, Sequence) or isinstance(styles, str) or not styles:
         raise MurdError("Give a list of one or more styles, each made by model.style(...).")
+    for style in styles:
+        if not isinstance(style, Style):
+            received = repr(style) if isinstance(style, str) else f"A {type(style).__name__}"
+            raise MurdError(
+                f"{received} is not a style. Make one with model.style(site) or model.style(reference=scans)."
+            )
     if not (moved := _in_one_space(styles)):
         raise MurdError(f"Styles of different models cannot be mixed: {', '.join(s.model for s in styles)}.")
     styles = moved

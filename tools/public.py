@@ -94,6 +94,9 @@ def _results(entry: Entry) -> Iterator[Entry]:
         if inspect.isroutine(function.thing):
             for kind in _own_classes(inspect.signature(function.thing).return_annotation):
                 yield _with_methods(Entry(kind.__name__, kind, origin=function.name))
+    for base in getattr(entry.thing, "__orig_bases__", ()):  # a list of records
+        for kind in _own_classes(base):
+            yield Entry(kind.__name__, kind, origin=entry.name)
     if dataclasses.is_dataclass(entry.thing):
         for one in dataclasses.fields(entry.thing):
             for kind in _own_classes(one.type) if one.name in entry.attributes else ():

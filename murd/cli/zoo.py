@@ -7,20 +7,12 @@ from murd._utils.files import real_path
 
 
 def list_models() -> None:
-    """List the models that come with murd, and those in the zoo that MURD_REGISTRY names.
+    """List the models that come with murd, those that were pulled, and those in the zoo that MURD_REGISTRY names.
 
     Example:
         murd zoo list
     """
-    from murd.store.zoo import catalogue
-
-    rows = [("MODEL", "STATUS", "LICENCE", "FOR")]
-    for listing, status in catalogue():
-        licence = listing.licence + (" (non-commercial)" if "-NC" in listing.licence.upper() else "")
-        rows.append((listing.label, status, licence, listing.summary))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    print(murd.list_models())
 
 
 def show(model: str) -> None:
@@ -32,24 +24,12 @@ def show(model: str) -> None:
     Example:
         murd zoo show t1w
     """
+    from murd.store.card import model_facts
     from murd.store.folder import read_manifest
     from murd.store.zoo import locate
 
     folder = locate(model)
-    manifest = read_manifest(folder)
-    expected = manifest.get("input", {})
-    parent = manifest.get("parent")
-    sites = [f"{s['name']} ({s['scanner']})" if s.get("scanner") else s["name"] for s in manifest.get("sites", ())]
-    facts = {
-        "Model": f"{manifest['name']}@{manifest['version']}",
-        "Kind": f"{manifest['kind']}, {manifest['architecture'].get('name')}",
-        "Input": f"{expected.get('contrast')}; works at {expected.get('voxel_mm')} mm",
-        "Sites": "; ".join(sites),
-        "Parent": parent and f"{parent['name']}@{parent['version']}",
-        "Data": manifest.get("training", {}).get("data"),
-        "Licence": manifest["licence"],
-        "Folder": folder,
-    }
+    facts = model_facts(read_manifest(folder)) | {"Folder": folder}
     print("\n".join(f"{name + ':':9}{value}" for name, value in facts.items() if value))
 
 
@@ -65,9 +45,8 @@ def pull(model: str) -> None:
         murd zoo pull lab
     """
     from murd.store.folder import read_manifest
-    from murd.store.zoo import locate
 
-    folder = locate(model, refresh=True)
+    folder = murd.pull(model)
     manifest = read_manifest(folder)
     print(f"{manifest['name']}@{manifest['version']} ({manifest['licence']}) is ready in {folder}")
 

@@ -22,6 +22,7 @@ from murd.dwi.pipeline import KIND
 from murd.dwi.preparation.preprocess import Preprocessing
 from murd.dwi.preparation.survey import agree_protocols, survey
 from murd.errors import MurdError, collect_warnings, unknown, warn
+from murd.store.edits import keep_edits
 from murd.store.folder import MANIFEST, StoredModel, check_free, read_manifest, write_model
 from murd.tables.pairs import travelling_pairs
 from murd.tables.scans import ScanRecord, Table, read_table
@@ -194,6 +195,7 @@ def fit_rows(
         warn(note)
     harmonizer = Harmonizer(StoredModel(manifest, arrays))
     if out is not None:
+        keep_edits(harmonizer.pipeline.stored, out / "model")
         write_model(harmonizer.pipeline.stored, out / "model", replace=True)
         harmonizer.save_maps(out / "maps")
     return harmonizer

@@ -212,7 +212,7 @@ class Harmonizer:
         """Write the fit, so that `load` can open it.
 
         Args:
-            folder: A new or empty folder.
+            folder: A new or empty folder, or the name of a new .zip file.
 
         Raises:
             MurdError: If the folder holds other files, or cannot be written.

@@ -19,6 +19,7 @@ from murd.inference.preprocess import Corrected, Prepared
 from murd.store.architectures import LATENT_SIZE
 from murd.store.blueprint import Blueprint
 from murd.store.card import model_card
+from murd.store.edits import keep_edits
 from murd.store.folder import SITE_PROFILES, SITE_STYLES, SITE_TENSORS, StoredModel, write_model
 
 if TYPE_CHECKING:
@@ -152,19 +153,19 @@ def export_graphs(stored: StoredModel, networks: "Murd | None" = None) -> dict[s
 
 
 def write_harmonizer(stored: StoredModel, folder: Path, *, replace: bool = False) -> None:
-    """Write a model's folder, with its card and with graphs made from its present weights."""
+    """Write a model, with its card and with graphs made from its present weights.
+
+    With `replace`, it takes the place of its run's earlier result, and keeps what a user wrote into that.
+    """
+    if replace:
+        keep_edits(stored, folder)
     stored.graphs = stored.graphs or export_graphs(stored)
     write_model(stored, folder, model_card(stored.manifest), replace=replace)
 
 
 def _check_sites(stored: StoredModel) -> None:
     manifest = stored.manifest
-    try:
-        names = [manifest["style_space"], *(site["name"] for site in manifest["sites"])]
-        sound = all(isinstance(name, str) for name in names)
-    except (KeyError, TypeError):
-        sound = False
-    if not sound:
+    if "sites" not in manifest or not isinstance(manifest.get("style_space"), str):
         raise MurdError(f"The model.json beside {stored.origin} has a damaged site list or style space.")
     for name in (SITE_STYLES, SITE_PROFILES):
         if len(stored.weights.get(name, ())) != len(manifest["sites"]):

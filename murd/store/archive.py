@@ -1,30 +1,37 @@
-"""A model folder as one .zip file."""
+"""A model's files as one .zip file."""
 
 import io
-import shutil
 import zipfile
-import zlib
+from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
 from murd.errors import MurdError, first_line
-from murd.store.folder import CARD, MANIFEST, read_manifest, verify_files
 
 MAX_BYTES = 4 * 2**30
+_SIGNATURE = b"PK\x03\x04"
 
 
-def zip_model(folder: Path) -> bytes:
-    """The same folder always gives the same bytes."""
-    verify_files(folder)
+def is_named_zip(name: str) -> bool:
+    return name.lower().endswith(".zip")
+
+
+def is_zip(file: Path) -> bool:
+    """By its first bytes, so that one with a damaged end counts too."""
+    with file.open("rb") as stream:
+        return stream.read(len(_SIGNATURE)) == _SIGNATURE
+
+
+def zip_files(files: Mapping[str, bytes]) -> bytes:
+    """The same files always give the same bytes."""
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
-        for name in sorted({MANIFEST, CARD, *read_manifest(folder)["files"]}):
-            if (folder / name).is_file():
-                archive.writestr(zipfile.ZipInfo(name), (folder / name).read_bytes(), zipfile.ZIP_DEFLATED)
+        for name in sorted(files):
+            archive.writestr(zipfile.ZipInfo(name), files[name], zipfile.ZIP_DEFLATED)
     return stream.getvalue()
 
 
-def unzip_model(file: Path, folder: Path, origin: str) -> None:
-    """Put the files that lie beside the archive's model.json in `folder`."""
+def unzip_files(file: Path, beside: str, origin: str) -> dict[str, bytes]:
+    """The archive's one file of the name `beside`, and the others in its folder."""
     try:
         with zipfile.ZipFile(file) as archive:
             members = {PurePosixPath(m.filename.replace("\\", "/")): m for m in archive.infolist() if not m.is_dir()}
@@ -35,12 +42,12 @@ def unzip_model(file: Path, folder: Path, origin: str) -> None:
                     )
             if sum(member.file_size for member in members.values()) > MAX_BYTES:
                 raise MurdError(f"{origin} unpacks to more than {MAX_BYTES >> 30} GiB, which no model does.")
-            homes = [path.parent for path in members if path.name == MANIFEST]
+            homes = [path.parent for path in members if path.name == beside]
             if len(homes) != 1:
-                raise MurdError(f"{origin} must hold one {MANIFEST}; it has {len(homes)}.")
-            for path, member in members.items():
-                if path.parent == homes[0]:
-                    with archive.open(member) as source, open(folder / path.name, "wb") as target:
-                        shutil.copyfileobj(source, target)
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise MurdError(f"{origin} is not a readable .zip file ({first_line(error)}).") from error
+                raise MurdError(f"{origin} must hold one {beside}; it has {len(homes)}.")
+            return {path.name: archive.read(member) for path, member in members.items() if path.parent == homes[0]}
+    except MurdError:
+        raise
+    except Exception as error:  # a damaged directory leads to wild seeks, unknown compressors and undecodable names
+        message = f"{origin} is not a readable .zip file ({first_line(error)}). Copy or download it again."
+        raise MurdError(message) from error

@@ -9,8 +9,8 @@ from pathlib import Path
 from murd._utils.checksums import sha256
 from murd._utils.files import real_path
 from murd.errors import MurdError, first_line, warn
-from murd.store.archive import unzip_model
-from murd.store.download import beside, fetch, hiding_secrets
+from murd.store.archive import is_named_zip, is_zip, unzip_files
+from murd.store.download import NotServed, beside, check_checksum, fetch, hiding_secrets, is_url
 from murd.store.folder import MANIFEST, read_manifest, verify_files
 
 
@@ -60,9 +60,9 @@ def _fetch_model(place: str, checksum: str | None, scratch: Path) -> Path:
     folder = scratch / "model"
     folder.mkdir()
     try:
-        if place.partition("?")[0].lower().endswith(".zip"):
-            fetch(place, scratch / "model.zip", checksum)
-            unzip_model(scratch / "model.zip", folder, place)
+        if _fetch_zip(place, checksum, scratch / "model.zip"):
+            for name, content in unzip_files(scratch / "model.zip", MANIFEST, place).items():
+                (folder / name).write_bytes(content)
         else:
             manifest = f"{place.removesuffix(MANIFEST).rstrip('/')}/{MANIFEST}"
             fetch(manifest, folder / MANIFEST, checksum)
@@ -72,6 +72,23 @@ def _fetch_model(place: str, checksum: str | None, scratch: Path) -> Path:
     except MurdError as error:  # the user knows `place`, not the scratch folder
         raise MurdError(str(error).replace(str(folder), place)) from error
     return folder
+
+
+def _fetch_zip(place: str, checksum: str | None, target: Path) -> bool:
+    """False if `place` is a folder. Many hosts serve a file under a mere number, so only the content can tell."""
+    if is_named_zip(place.partition("?")[0]) or os.path.isfile(place):
+        fetch(place, target, checksum)
+        return True
+    if not is_url(place) or place.endswith(("/", MANIFEST)):
+        return False
+    try:
+        fetch(place, target, None)
+    except NotServed:
+        return False
+    if not is_zip(target):  # such as a folder's index page
+        return False
+    check_checksum(target, checksum, place)
+    return True
 
 
 def _move_in(folder: Path, final: Path, *, replace: bool) -> None:

@@ -1,9 +1,25 @@
-"""The model card that `save` writes, from what model.json records."""
+"""What model.json records, in words: a few facts, and the model card that `save` writes."""
 
 import re
 from typing import Any
 
 _LEAST_GAIN_DB = 0.3  # less is invisible, and within the scatter of a few scans
+
+
+def model_facts(manifest: dict[str, Any]) -> dict[str, object]:
+    """Of a model of any kind. A fact is empty if it has none."""
+    expected = manifest.get("input")
+    parent = manifest.get("parent")
+    sites = [f"{s['name']} ({s['scanner']})" if s.get("scanner") else s["name"] for s in manifest.get("sites", ())]
+    return {
+        "Model": f"{manifest['name']}@{manifest['version']}",
+        "Kind": f"{manifest['kind']}, {manifest['architecture'].get('name')}",
+        "Input": expected and f"{expected.get('contrast')}; works at {expected.get('voxel_mm')} mm",
+        "Sites": "; ".join(sites),
+        "Parent": parent and f"{parent['name']}@{parent['version']}",
+        "Data": manifest.get("training", {}).get("data"),
+        "Licence": manifest["licence"],
+    }
 
 
 def model_card(manifest: dict[str, Any]) -> str:

@@ -15,9 +15,14 @@ from murd.errors import MurdError, first_line
 
 TIMEOUT_SECONDS = 30
 RETRIES = 2
+_LASTING_ANSWERS = (400, 401, 403, 404, 405, 410)  # statuses of HTTP that asking again would not change
 _BLOCK = 2**16  # bytes
 # A password may hold a slash, so a colon that starts no port also marks what precedes the last @.
 _CREDENTIALS = re.compile(r"\w+://([^/]*|[^/:@]*:(?!\d+/).*)@")
+
+
+class NotServed(MurdError):
+    """The host answered, but not with the file."""
 
 
 def is_url(place: object) -> bool:
@@ -61,7 +66,11 @@ def fetch(place: str, target: Path, checksum: str | None) -> None:
         shutil.copyfile(place, target)
     except OSError as error:
         raise MurdError(f"Cannot read {place}: {first_line(error)}.") from error
-    if checksum is not None and sha256(target.read_bytes()) != checksum:
+    check_checksum(target, checksum, place)
+
+
+def check_checksum(file: Path, checksum: str | None, place: str) -> None:
+    if checksum is not None and sha256(file.read_bytes()) != checksum:
         raise _wrong_checksum(place)
 
 
@@ -72,9 +81,19 @@ def _download(url: str, target: Path, checksum: str | None) -> None:
     pooch.get_logger().setLevel(logging.ERROR)
     name = f"{target.name}.download"
     files = pooch.create(target.parent, "", registry={name: checksum}, urls={name: url}, retry_if_failed=RETRIES)
+    bar = _Bar(target.name)
+
+    def download(*arguments: Any) -> None:
+        try:
+            pooch.HTTPDownloader(bar, _BLOCK, timeout=TIMEOUT_SECONDS)(*arguments)
+        except requests.HTTPError as error:
+            if getattr(error.response, "status_code", None) in _LASTING_ANSWERS:  # pooch would wait, and ask again
+                raise NotServed(f"Cannot download {url}: {_cause(error)}.") from error
+            raise
+
     try:
-        with _Bar(target.name) as bar:
-            downloaded = files.fetch(name, downloader=pooch.HTTPDownloader(bar, _BLOCK, timeout=TIMEOUT_SECONDS))
+        with bar:
+            downloaded = files.fetch(name, downloader=download)
     except requests.RequestException as error:
         raise MurdError(f"Cannot download {url}: {_cause(error)}.") from error
     except ValueError as error:

@@ -1,14 +1,15 @@
 """registry.json: a zoo's list of models, each with a checksum and a location relative to the list."""
 
 import os
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path, PurePosixPath
 
 from murd._utils.checks import check_format
 from murd._utils.checksums import sha256
-from murd._utils.files import read_json, write_json
+from murd._utils.files import file_safe, read_json, write_json
 from murd.errors import MurdError, warn
-from murd.store.cache import cache_folder, staging
+from murd.store.cache import cache_folder, cached_model, staging
 from murd.store.download import as_place, beside, fetch, hide_secrets, hiding_secrets, is_url
 
 FORMAT_VERSION = 1
@@ -57,18 +58,41 @@ def users_registry(refresh: bool) -> Registry | None:
     if not is_url(place):
         return Registry(place, read_listings(Path(place)))
     kept = cache_folder() / f"registry-{sha256(place.encode())[:24]}.json"
-    is_kept = os.access(kept, os.R_OK)
-    if refresh or not is_kept:
+    listings = None
+    with suppress(MurdError):  # it is not there yet, or is damaged
+        listings = read_listings(kept)
+    if refresh or listings is None:
         try:
             with hiding_secrets(place), staging() as scratch:
                 fetch(place, scratch / REGISTRY, None)
-                read_listings(scratch / REGISTRY, place)
+                fetched = read_listings(scratch / REGISTRY, place)
                 (scratch / REGISTRY).replace(kept)
+            listings = fetched
         except MurdError as error:
-            if not is_kept:
+            if listings is None:
                 raise
             warn(f"{error} Using the list that was downloaded before.")
-    return Registry(place, read_listings(kept))
+    return Registry(place, listings)
+
+
+def pulled_listings() -> list[Listing]:
+    """Those of the models in the cache that came from a zoo, whichever zoo is named now."""
+    listings = []
+    for file in _pulled_folder().glob("*.json"):
+        with suppress(MurdError):  # pulling the model again mends it
+            listings += read_listings(file)
+    return [listing for listing in listings if cached_model("", listing.sha256).is_dir()]
+
+
+def note_as_pulled(listing: Listing) -> None:
+    """Each model has a list of its own, so that processes that pull at once lose nothing."""
+    if listing not in pulled_listings():
+        with suppress(MurdError):  # a shared cache may be read-only
+            _write_listings(_pulled_folder() / f"{file_safe(listing.label)}.json", [listing])
+
+
+def _pulled_folder() -> Path:
+    return cache_folder() / "pulled"
 
 
 def read_listings(file: Path, origin: str | None = None) -> list[Listing]:
@@ -96,5 +120,8 @@ def enter(zoo: Path, listing: Listing) -> None:
     """Add a model to a zoo's list, in place of any with its name and version."""
     file = zoo / REGISTRY
     listings = [other for other in read_listings(file) if other.label != listing.label] if file.exists() else []
-    ordered = sorted([*listings, listing], key=lambda item: (item.name, item.version))
-    write_json(file, {"format_version": FORMAT_VERSION, "models": [asdict(item) for item in ordered]})
+    _write_listings(file, sorted([*listings, listing], key=lambda item: (item.name, item.version)))
+
+
+def _write_listings(file: Path, listings: list[Listing]) -> None:
+    write_json(file, {"format_version": FORMAT_VERSION, "models": [asdict(listing) for listing in listings]})

@@ -8,6 +8,16 @@ from murd.imaging.contrasts import from_fluid_sign
 FIRST_PIPELINE: dict[str, Any] = {"version": 1, "mask": "brain-mask@1"}  # what a manifest of format 1 means
 FIRST_TISSUE_MODEL = "tissues@1"
 
+# By style space: the order of the released models' sites, with which every model fine-tuned from them starts too.
+_T1W_SITES = ("philips-1.5t", "philips-3t", "siemens-3t")
+_T2W_SITES = ("ms-clinic", "siemens-3t")
+RELEASED_SITES = {
+    "9de8d90f0d89dcd8": _T1W_SITES,
+    "d7d4f8a148be2d65": _T1W_SITES,
+    "91b46222e4869c7f": _T2W_SITES,
+    "bc95348d3a981223": _T2W_SITES,
+}
+
 # By architecture. Limits and margins are in typical differences between scanners.
 RELEASED_NUMBERS: dict[str, dict[str, Any]] = {
     "paper": {"tissues": FIRST_TISSUE_MODEL},

@@ -1,5 +1,6 @@
 """Zoos on a loopback HTTP server that these tests start."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -21,12 +22,16 @@ import murd
 from murd.store import download, zoo
 from murd.store.registry import Registry, own_registry
 
+REPOSITORY = "/our-lab/models/resolve/main"
+
 
 class Handler(SimpleHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
         fault = self.server.faults.pop(0) if self.server.faults and self.path.endswith(".zip") else None
-        if fault == "cut":
+        if self.path.startswith(REPOSITORY):
+            self.as_hugging_face(self.path.removeprefix(REPOSITORY))
+        elif fault == "cut":
             content = Path(self.translate_path(self.path)).read_bytes()
             self.send_response(200)
             self.send_header("Content-Length", str(len(content)))
@@ -38,6 +43,15 @@ class Handler(SimpleHTTPRequestHandler):
             if fault == "meet":
                 self.server.meeting.wait(60)
             super().do_GET()
+
+    def as_hugging_face(self, name):
+        """It lists no folders, and sends large files from another place, under a signed address."""
+        if not Path(self.translate_path(name)).is_file():
+            self.send_error(404)
+            return
+        self.send_response(307 if name.endswith(".json") else 302)
+        self.send_header("Location", f"{name}?Signature=1")
+        self.end_headers()
 
     def log_message(self, *_):
         pass
@@ -78,6 +92,82 @@ def test_a_pulled_model_works_offline(run, server):
     assert murd.load("mine").name == "mine"
     status, out, err = run("zoo", "list")
     assert status == 0 and "pulled" in out and "downloaded before" in err
+
+
+def test_a_pulled_model_loads_and_is_listed_without_its_zoo(server, monkeypatch, tmp_path):
+    folder = murd.pull("mine")
+    monkeypatch.delenv("MURD_REGISTRY")
+    assert murd.load("mine").name == murd.load("mine@1").name == "mine"
+    assert [record.status for record in murd.list_models() if record.name == "mine"] == ["pulled"]
+    monkeypatch.setenv("MURD_REGISTRY", str(tmp_path / "unmounted"))
+    with pytest.warns(murd.MurdWarning, match="unmounted.*downloaded before"):
+        assert murd.load("mine").name == "mine"
+    monkeypatch.delenv("MURD_REGISTRY")
+    shutil.rmtree(folder)
+    with pytest.raises(murd.MurdError, match="Unknown model 'mine'"):
+        murd.load("mine")
+
+
+def test_pull_takes_no_folder_for_a_model_of_the_zoo(run, server, mine, monkeypatch):
+    monkeypatch.chdir(mine.parent)
+    status, out, _ = run("zoo", "pull", "mine")
+    assert status == 0 and str(cached()[0]) in out
+    with pytest.raises(murd.MurdError, match="Unknown model 'host'.*mine@1"):
+        murd.pull("host")
+
+
+def test_the_list_has_harmonizers_and_prints_the_helpers_apart(run, server):
+    models = murd.list_models()
+    assert {"mine@1", "t1w@1", "t2w@2"} <= {record.label for record in models}
+    assert {record.kind for record in models} == {"harmonizer"}
+    assert {record.name for record in models.helpers} == {"brain-mask", "tissues"}
+    assert run("zoo", "list")[1] == f"{models}\n"
+    harmonizers, helpers = str(models).split("Helper networks")
+    assert "t1w@2" in harmonizers and "tissues@1" in helpers and "tissues@1" not in harmonizers
+
+
+def test_a_hugging_face_repository_serves_as_a_zoo_or_as_one_model(server, mine, tmp_path, monkeypatch):
+    monkeypatch.setenv("MURD_REGISTRY", server.url + REPOSITORY)
+    assert murd.load("mine").name == "mine"
+    assert f"{REPOSITORY}/mine-1.zip" in server.requests and "/mine-1.zip?Signature=1" in server.requests
+    shutil.copytree(mine, tmp_path / "host", dirs_exist_ok=True)
+    assert murd.load(server.url + REPOSITORY).name == "mine"
+
+
+def test_a_zip_is_known_by_its_content(server, tmp_path):
+    file = shutil.copy(tmp_path / "host" / "mine-1.zip", tmp_path / "host" / "4711")
+    checksum = hashlib.sha256(file.read_bytes()).hexdigest()
+    for source in (file, f"{server.url}/4711", f"{server.url}/4711?download=1#sha256={checksum}"):
+        shutil.rmtree(os.environ["MURD_CACHE"], ignore_errors=True)
+        assert murd.load(source).name == "mine"
+    with pytest.raises(murd.MurdError, match="4711 does not match its SHA-256"):
+        murd.load(f"{server.url}/4711#sha256={'0' * 64}")
+    file.write_bytes(file.read_bytes()[:-100])
+    with pytest.raises(murd.MurdError, match="4711 is not a readable .zip"):
+        murd.load(f"{server.url}/4711")
+
+
+def test_any_damage_to_a_zips_directory_is_blamed_on_the_zip(model, tmp_path):
+    model.save(file := tmp_path / "damaged.zip")
+    content = file.read_bytes()
+    last_entry = content.rindex(b"PK\x01\x02")
+    refused = 0
+    for place in range(last_entry, len(content)):
+        file.write_bytes(content[:place] + bytes([content[place] ^ 0xFF]) + content[place + 1 :])
+        try:
+            zoo.locate(file)
+        except murd.MurdError as error:
+            assert "damaged.zip" in str(error) and "Cannot write" not in str(error)
+            refused += 1
+    assert refused > 40
+
+
+@pytest.mark.parametrize("content", ["", "{}"])
+def test_a_damaged_copy_of_the_registry_is_fetched_again(server, content):
+    murd.list_models()
+    (kept,) = Path(os.environ["MURD_CACHE"]).glob("registry-*.json")
+    kept.write_text(content)
+    assert murd.load("mine").name == "mine"
 
 
 def test_a_name_means_the_newest_version_and_a_published_one_never_changes(run, server, mine, tmp_path):

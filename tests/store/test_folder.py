@@ -1,5 +1,7 @@
 import hashlib
 import json
+import shutil
+import zipfile
 
 import numpy as np
 import phantoms
@@ -44,6 +46,49 @@ def test_a_saved_model_gives_the_same_image(model, folder):
     np.testing.assert_array_equal(result(murd.load(folder)), result(model))
 
 
+def test_a_zip_holds_the_model_with_its_edited_card(model, folder, tmp_path):
+    (folder / "README.md").write_text("Our own words.")
+    murd.load(folder).save(file := tmp_path / "lab.ZIP")
+    with zipfile.ZipFile(file) as archive:
+        assert archive.read("README.md") == b"Our own words."
+    np.testing.assert_array_equal(result(murd.load(file)), result(model))
+    with pytest.raises(murd.MurdError, match="lab.ZIP: it exists"):
+        model.save(file)
+
+
+def test_a_card_that_nobody_edited_follows_the_manifest(folder, tmp_path):
+    edit_manifest(folder, lambda manifest: manifest.update(name="renamed"))
+    murd.load(folder).save(tmp_path / "copy")
+    assert (tmp_path / "copy" / "README.md").read_text().startswith("# renamed")
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda sites: sites[::-1], "were moved.*in the order philips-1.5t, philips-3t, siemens-3t"),
+        (lambda sites: [site["name"] for site in sites], "must be a list of entries"),
+        (lambda sites: "philips-3t", "must be a list of entries"),
+        (lambda sites: [sites[0], *sites[:-1]], "'philips-1.5t' twice"),
+    ],
+)
+@pytest.mark.parametrize("released", [None, "t1w@1", "t1w@2"])
+def test_a_damaged_list_of_sites_is_an_error_for_every_command(run, folder, tmp_path, released, edit, message):
+    if released:
+        folder = shutil.copytree(locate(released), tmp_path / "released")
+    else:  # as a model that was trained from scratch
+        edit_manifest(folder, lambda manifest: manifest.update(style_space="new"))
+    edit_manifest(folder, lambda manifest: manifest.update(sites=edit(manifest["sites"])))
+    with pytest.raises(murd.MurdError, match=message):
+        murd.load(folder)
+    for command in (["verify"], ["show"], ["pack", "--zoo", tmp_path / "zoo"]):
+        assert run("zoo", *command, folder)[0] == 2
+
+
+def test_a_site_may_be_renamed(model, folder):
+    edit_manifest(folder, lambda manifest: manifest["sites"][0].update(name="zurich"))
+    assert murd.load(folder).style("zurich").vector == model.style("philips-1.5t").vector
+
+
 def test_saving_never_replaces_anything(model, folder):
     with pytest.raises(murd.MurdError, match="not an empty folder"):
         model.save(folder)
@@ -73,6 +118,8 @@ def test_the_mask_network_is_no_harmonizer():
         (lambda f: edit_manifest(f, lambda m: m["architecture"].update(width=8)), "has shape"),
         (lambda f: edit_manifest(f, lambda m: m["sites"].pop()), "one row per site"),
         (lambda f: edit_manifest(f, lambda m: m.pop("input")), "damaged"),
+        (lambda f: edit_manifest(f, lambda m: m.update(training="long")), "'training' is missing or malformed"),
+        (lambda f: edit_manifest(f, lambda m: m.update(parent="t1w")), "parent must have a name"),
         (lambda f: edit_manifest(f, lambda m: m.pop("pipeline")), "pipeline's version"),
         (lambda f: edit_manifest(f, lambda m: m["pipeline"].update(mask="brain-mask")), "name@version"),
         (lambda f: edit_manifest(f, lambda m: m["pipeline"].update(version=99)), "needs pipeline 99.*Upgrade"),
