@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Mapping
 from importlib.util import find_spec
+from weakref import WeakSet
 
 import numpy as np
 
@@ -13,6 +14,13 @@ from murd._utils.threads import thread_count
 from murd.errors import unknown
 
 Function = Callable[..., np.ndarray]
+
+# A fork, such as a DataLoader's worker, lacks the threads of its parent's interpreters, and crashes if it frees one.
+# So it holds on to them, and starts its own.
+_interpreters: WeakSet[object] = WeakSet()
+_inherited: list[object] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _inherited.extend(_interpreters))
 
 
 def use_litert(graphs: Mapping[str, bytes]) -> bool:
@@ -32,16 +40,24 @@ class Graph:
     """An exported graph as a function of NumPy arrays."""
 
     def __init__(self, content: bytes) -> None:
+        self._content = content
+        self._start()
+
+    def _start(self) -> None:
         with silence():
             from ai_edge_litert.interpreter import Interpreter
 
-            self._interpreter = Interpreter(model_content=content, num_threads=thread_count())
+            self._interpreter = Interpreter(model_content=self._content, num_threads=thread_count())
+        _interpreters.add(self._interpreter)
+        self._process = os.getpid()
         self._inputs = [d["index"] for d in sorted(self._interpreter.get_input_details(), key=lambda d: d["name"])]
         self._output = self._interpreter.get_output_details()[0]["index"]
         self._shapes: list[tuple[int, ...]] = []
         self._lock = threading.Lock()
 
     def __call__(self, *arrays: np.ndarray) -> np.ndarray:
+        if self._process != os.getpid():
+            self._start()
         with self._lock:
             if (shapes := [array.shape for array in arrays]) != self._shapes:
                 for index, shape in zip(self._inputs, shapes, strict=True):
