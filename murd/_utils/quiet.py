@@ -22,9 +22,13 @@ def own_the_process() -> None:
     _OWNED.set()
 
 
+def owns_process() -> bool:
+    return _OWNED.is_set()
+
+
 def _host_has_threads() -> bool:
     others = (thread for thread in threading.enumerate() if thread is not threading.current_thread())
-    return not _OWNED.is_set() and any(not type(thread).__module__.startswith(_HARMLESS_THREADS) for thread in others)
+    return not owns_process() and any(not type(thread).__module__.startswith(_HARMLESS_THREADS) for thread in others)
 
 
 @contextmanager
@@ -63,7 +67,6 @@ def start_tensorflow() -> None:
     if has_cpu_flag("avx512f"):
         # There oneDNN nearly halves a step. With AVX2 alone, it runs some convolutions hundreds of times slower.
         os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
-    os.environ.setdefault("KERAS_BACKEND", "tensorflow")
     with silence():
         try:
             import keras  # noqa: F401
