@@ -34,6 +34,7 @@ class Engine(ABC):
 
     preparer_class: ClassVar[type[Preparer]]
     has_filter = False  # whether a linear filter does part of the work
+    matches_noise = True  # whether a style tells how much noise to add
 
     def __init__(self, stored: StoredModel, blueprint: Blueprint) -> None:
         _check_sites(stored)

@@ -185,10 +185,10 @@ class Pipeline:
         if site in self.sites:
             index = self.sites.index(site)
             if seed is None:
-                return self._new_style(str(site), self.stored.weights[SITE_STYLES][index])
-            return self._new_style(f"{site}, seed {seed}", self.engine.sample(index, seed))
+                return self.new_style(str(site), self.stored.weights[SITE_STYLES][index])
+            return self.new_style(f"{site}, seed {seed}", self.engine.sample(index, seed))
         if isinstance(site, str) and site in self.manifest.get("added_sites", ()):
-            return self._new_style(site, np.array(self.manifest["added_sites"][site]))
+            return self.new_style(site, np.array(self.manifest["added_sites"][site]))
         given = self._loaded(site)
         if not isinstance(given, Style):
             raise unknown("site", site, self.sites)
@@ -199,8 +199,11 @@ class Pipeline:
             )
         return style
 
+    def new_style(self, label: str, vector: np.ndarray, level: float = WHITE_MATTER) -> Style:
+        return Style(label, tuple(vector.tolist()), level, self.label, self.manifest["style_space"])
+
     def style_of(self, corrected: Corrected) -> Style:
-        return self._new_style(Path(corrected.scan.name).name, self.engine.measure(corrected), corrected.level)
+        return self.new_style(Path(corrected.scan.name).name, self.engine.measure(corrected), corrected.level)
 
     def scan_style(self, image: ImageLike, mask: ImageLike | None = None) -> tuple[Style, list[str]]:
         """The style that a scan would lend to others, and its problems.
@@ -243,9 +246,6 @@ class Pipeline:
     def _loaded(self, target: Target | None) -> Target | None:
         saved = isinstance(target, str | os.PathLike) and str(target).lower().endswith(".json")
         return Style.load(target) if saved and target not in self.sites else target  # type: ignore[arg-type]
-
-    def _new_style(self, label: str, vector: np.ndarray, level: float = WHITE_MATTER) -> Style:
-        return Style(label, tuple(vector.tolist()), level, self.label, self.manifest["style_space"])
 
 
 def _noise_of(corrected: Corrected, seed: int) -> np.random.Generator:

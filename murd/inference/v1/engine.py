@@ -58,6 +58,7 @@ class LearnedStyleEngine(Engine):
     """A network finds the style, as in the paper. Such a style has no limits, and says nothing of tone or noise."""
 
     preparer_class = IntensityPreparer
+    matches_noise = False
 
     def describe(self, corrected: Corrected) -> tuple[Prepared, np.ndarray]:
         prepared = prepare(corrected, self.voxel_mm)
