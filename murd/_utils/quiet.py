@@ -28,7 +28,12 @@ def owns_process() -> bool:
 
 def _host_has_threads() -> bool:
     others = (thread for thread in threading.enumerate() if thread is not threading.current_thread())
-    return not owns_process() and any(not type(thread).__module__.startswith(_HARMLESS_THREADS) for thread in others)
+    return not owns_process() and any(not _module_of(thread).startswith(_HARMLESS_THREADS) for thread in others)
+
+
+def _module_of(thread: threading.Thread) -> str:
+    """That of the function that it runs, or else of its class."""
+    return getattr(getattr(thread, "_target", None), "__module__", None) or type(thread).__module__
 
 
 @contextmanager

@@ -10,16 +10,14 @@ from murd._utils.checksums import sha256
 from murd._utils.files import real_path
 from murd.errors import MurdError, first_line, warn
 from murd.store.archive import is_named_zip, is_zip, unzip_files
-from murd.store.download import NotServed, beside, check_checksum, fetch, hiding_secrets, is_url
+from murd.store.download import NotServed, beside, check_checksum, fetch, hiding_secrets, import_pooch, is_url
 from murd.store.folder import MANIFEST, read_manifest, verify_files
 
 
 def cache_folder() -> Path:
     if chosen := os.environ.get("MURD_CACHE"):
         return real_path(chosen)
-    import pooch
-
-    return Path(pooch.os_cache("murd"))
+    return Path(import_pooch().os_cache("murd"))
 
 
 def cached_model(place: str, checksum: str | None) -> Path:

@@ -3,9 +3,11 @@
 import logging
 import re
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 from urllib.parse import quote, urljoin
 
@@ -23,6 +25,13 @@ _CREDENTIALS = re.compile(r"\w+://([^/]*|[^/:@]*:(?!\d+/).*)@")
 
 class NotServed(MurdError):
     """The host answered, but not with the file."""
+
+
+def import_pooch() -> ModuleType:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # in a notebook, of a bar that murd does not use
+        import pooch
+    return pooch
 
 
 def is_url(place: object) -> bool:
@@ -75,9 +84,9 @@ def check_checksum(file: Path, checksum: str | None, place: str) -> None:
 
 
 def _download(url: str, target: Path, checksum: str | None) -> None:
-    import pooch
     import requests
 
+    pooch = import_pooch()
     pooch.get_logger().setLevel(logging.ERROR)
     name = f"{target.name}.download"
     files = pooch.create(target.parent, "", registry={name: checksum}, urls={name: url}, retry_if_failed=RETRIES)
