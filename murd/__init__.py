@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from murd.classical.combat.transformer import CombatTransformer
     from murd.harmonizer import Harmonizer, load, train
     from murd.inspection import Inspection, inspect
+    from murd.plotting import plot
     from murd.scoring.run import evaluate
     from murd.study.run import harmonize_study
     from murd.study.study_fit import StudyFit
@@ -44,6 +45,7 @@ __all__ = [
     "interpolate",
     "list_models",
     "load",
+    "plot",
     "pull",
     "train",
 ]
@@ -56,6 +58,7 @@ _HOMES = {
     "pull": "catalogue",
     "Inspection": "inspection",
     "inspect": "inspection",
+    "plot": "plotting",
     "Style": "style",
     "blend": "style",
     "interpolate": "style",

@@ -4,9 +4,11 @@ import nibabel as nib
 
 from murd._utils.defaults import DEFAULT_CONFIG
 from murd._utils.files import PathLike, real_path
+from murd.augmentation.augmenter import Augmenter
 from murd.imaging.read import ImageLike, Scans
 from murd.imaging.write import like_scan
 from murd.inference.engine import write_harmonizer
+from murd.inference.interpolation import End, Interpolation
 from murd.inference.lineage import style_to_keep
 from murd.inference.methods import choose_redraw
 from murd.inference.pipeline import Pipeline, Target
@@ -50,6 +52,7 @@ class Harmonizer:
 
     def __init__(self, stored: StoredModel) -> None:
         self._pipeline = Pipeline(stored)
+        self._augmenter = Augmenter(self._pipeline)
 
     def __repr__(self) -> str:
         return f"<Harmonizer {self.name}@{self.version}: {', '.join(self.sites)}>"
@@ -143,6 +146,59 @@ class Harmonizer:
         )
         corrected = pipeline.preprocess(scan, mask, grid)
         return like_scan(corrected.scan, redraw(corrected))
+
+    def interpolate(
+        self, scan: ImageLike, start: End, end: End, steps: int = 5, *, mask: ImageLike | None = None
+    ) -> list[nib.Nifti1Image]:
+        """Redraw a scan in styles that lead evenly from one to another.
+
+        Args:
+            scan: A scan, in any form that `harmonize` takes. It is inspected once.
+            start: The first style, as one of `sites`, a `Style`, the path of a saved one, or reference scans. Give the
+                scan itself to start from its own style.
+            end: The last style, in any of the same forms.
+            steps: The number of images, both ends included.
+            mask: The scan's brain mask. Without one, the brain is found.
+
+        Returns:
+            A list of nibabel images. The first and the last are what `harmonize` gives for the two ends.
+
+        Raises:
+            MurdError: If an end is unknown, `steps` is under 2, or a scan cannot be read or is not a brain MRI.
+
+        Example:
+            >>> images = murd.load("t1w").interpolate("scan.nii.gz", "philips-3t", "other.nii.gz", steps=3)
+            >>> len(images)
+            3
+        """
+        way = Interpolation.plan(self._pipeline, scan, mask, (start, end), steps)
+        return [like_scan(way.corrected.scan, result) for result in way]
+
+    def augment(self, scan: ImageLike, *, seed: int | None = None, mask: ImageLike | None = None) -> nib.Nifti1Image:
+        """Redraw a scan as a random scanner would show it, to train a network that must work on any scanner.
+
+        Contrast, sharpness and noise are drawn from the whole range that the model can render, which is far wider than
+        its sites. The latest few scans are remembered, so drawing again from one does not repeat its inspection.
+
+        Args:
+            scan: A scan, in any form that `harmonize` takes. It must show the whole brain, so crop it afterwards.
+            seed: This decides the scanner and its noise. Without it, each call draws anew.
+            mask: The scan's brain mask. Without one, the brain is found.
+
+        Returns:
+            A float32 nibabel image on the scan's own grid, so that its labels still fit. It has no bias field, and
+            white matter is near 1000.
+
+        Raises:
+            MurdError: If the seed is not a whole number, or the scan cannot be read or is not a brain MRI.
+
+        Example:
+            >>> model = murd.load("t1w")
+            >>> first, second = (model.augment("scan.nii.gz", seed=seed) for seed in (0, 1))
+            >>> np.allclose(first.dataobj, second.dataobj)
+            False
+        """
+        return self._augmenter(scan, mask, seed)
 
     def style(self, site: Target | None = None, *, reference: Scans | None = None, seed: int | None = None) -> Style:
         """Get the style of a site or of reference scans, so that it can be saved, mixed or used many times.

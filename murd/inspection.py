@@ -58,12 +58,9 @@ class Inspection:
             >>> [path.name for path in murd.inspect("scan.nii.gz").save("inspection")]
             ['scan_brainmask.nii.gz', 'scan_tissues.nii.gz', 'scan_inspection.png', 'scan_inspection.json']
         """
-        from murd.report.inspection import inspection_picture
-
         inputs = [path_of(image) for image in (self._scan, self._given_mask) if image is not None]
-        stem = image_stem(inputs[0]) if inputs[0] else "scan"
         endings = ("brainmask.nii.gz", "tissues.nii.gz", "inspection.png", "inspection.json")
-        mask, tissues, picture, record = paths = [real_path(folder) / f"{stem}_{ending}" for ending in endings]
+        mask, tissues, picture, record = paths = [real_path(folder) / f"{self._stem}_{ending}" for ending in endings]
         check_outputs([mask, tissues], inputs)
         for path in (picture, record):
             refuse_overwrite(path, inputs)
@@ -72,13 +69,24 @@ class Inspection:
             check_replaceable(path, image)
         for path, image in images.items():
             write_image(image, path)
-        with collect_warnings():  # they are among the problems already
-            scan = read_scan(self._scan)
-            brain, labels = (read_scan(x).data if np.any(x.dataobj) else 0 * scan.data for x in images.values())
-        write_bytes(picture, inspection_picture(scan, brain, labels, f"{stem}: {self.contrast}", self.problems))
+        write_bytes(picture, self._repr_png_())
         findings = {"contrast": self.contrast, "model": self.model, "problems": self.problems}
         write_json(record, {"format_version": FORMAT_VERSION, "kind": "inspection", **findings})
         return paths
+
+    @property
+    def _stem(self) -> str:
+        path = path_of(self._scan)
+        return image_stem(path) if path else "scan"
+
+    def _repr_png_(self) -> bytes:
+        from murd.report.inspection import inspection_picture
+
+        with collect_warnings():  # they are among the problems already
+            scan = read_scan(self._scan)
+            images = self.mask, self.tissues
+            brain, labels = (read_scan(image).data if np.any(image.dataobj) else 0 * scan.data for image in images)
+        return inspection_picture(scan, brain, labels, f"{self._stem}: {self.contrast}", self.problems)
 
 
 def inspect(

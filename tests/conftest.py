@@ -8,6 +8,7 @@ from hypothesis import settings
 
 import murd
 from murd.cli.main import main
+from murd.inference.inspection.scan import Examination
 from murd.tables.scans import read_table
 
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
@@ -28,6 +29,28 @@ def no_zoo_of_the_developer(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def model():
     return murd.load()
+
+
+@pytest.fixture(scope="session", params=[1, 2, 3], ids="pipeline-{}".format)
+def any_model(request):
+    """A T1w model of each pipeline. One that the zoo lacks is the candidate for it."""
+    root = Path(__file__).parents[1]
+    released = root / "zoo" / "t1w" / str(request.param)
+    return murd.load(released if released.is_dir() else root / "training" / "candidate")
+
+
+@pytest.fixture
+def inspections(monkeypatch):
+    """The names of the scans that get inspected."""
+    names = []
+    corrected = Examination.corrected
+
+    def noting(*arguments):
+        names.append((found := corrected(*arguments)).scan.name)
+        return found
+
+    monkeypatch.setattr(Examination, "corrected", noting)
+    return names
 
 
 @pytest.fixture(scope="session")

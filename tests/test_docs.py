@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from workplace import DOCS, GUIDES, TUTORIAL, furnish, with_short_training
+from workplace import AUGMENT, DOCS, GUIDES, TUTORIAL, furnish, with_short_training
 
 from evaluation.guides import run_guide
 from murd.dwi.catalogue import METHODS
@@ -20,7 +20,7 @@ def workplace(model, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:FID from", "ignore:These sites have only one or two scans")
-@pytest.mark.parametrize("page", [page for page in GUIDES if page != TUTORIAL], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", sorted(set(GUIDES) - {TUTORIAL, AUGMENT}), ids=lambda page: page.stem)
 def test_the_code_of_a_guide_runs(page, workplace, monkeypatch):
     before = set(Path().iterdir())
     run_guide(with_short_training(page.read_text()), monkeypatch.setenv)

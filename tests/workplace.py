@@ -14,6 +14,7 @@ GENERATED = ("api.md", "cli.md")  # test_reference.py runs their examples
 PAGES = [page for page in sorted(DOCS.glob("*.md")) if page.name not in GENERATED]
 GUIDES = [page for page in PAGES if re.search("```(sh|python)", page.read_text())]
 TUTORIAL = DOCS / "tutorial.md"  # it makes its own files, and test_tutorial.py runs it
+AUGMENT = DOCS / "augment.md"  # it needs PyTorch, and test_data_loaders.py runs it
 
 
 def furnish(model):

@@ -1,7 +1,6 @@
 """`murd interpolate`: one scan along the way from one style to another."""
 
 import io
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,15 +8,14 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from murd._utils.checks import check_whole
-from murd._utils.files import real_path, write_bytes
+from murd._utils.files import write_bytes
 from murd._utils.progress import track
-from murd.errors import unknown
 from murd.imaging.grid import Regrid
 from murd.imaging.listing import input_files
 from murd.imaging.slices import three_planes
 from murd.imaging.write import check_outputs, is_dispensable, like_scan, set_aside, write_image
+from murd.inference.interpolation import Interpolation, is_reference
 from murd.inference.pipeline import Pipeline
-from murd.style import Style, interpolate
 
 _ZOOM = 2
 _CAPTION = 22  # pixels
@@ -29,20 +27,18 @@ def write_interpolation(
 ) -> list[Path]:
     check_whole("steps", steps, 2)
     volumes = [folder / f"step-{index:0{len(str(steps - 1))}d}.nii.gz" for index in range(steps)]
-    references = input_files([end for end in ends if _is_reference(model, end)])
+    references = input_files([end for end in ends if is_reference(model, end)])
     check_outputs(volumes, [scan, mask, *references])
-    model = model.for_styles(*ends)
-    first, last = (_style(model, end) for end in ends)
-    corrected = model.preprocess(scan, mask)
+    way = Interpolation.plan(model, scan, mask, ends, steps)
+    corrected = way.corrected
     frames = []
-    for path, fraction in track(list(zip(volumes, np.linspace(0, 1, steps), strict=True)), "Harmonizing"):
-        style = interpolate(first, last, float(fraction))
-        result = model.translate(corrected, style)
+    for step, result in zip(track(range(steps), "Harmonizing"), way, strict=True):
+        path, style = volumes[step], way.styles[step]
         if not is_dispensable(path):
             set_aside(path)
         write_image(like_scan(corrected.scan, result), path)
         brain = result[corrected.box] / (style.white_matter * model.contrast.window)
-        caption = {0: first.label, 1: last.label}.get(fraction, f"{fraction:.0%} of the way")
+        caption = f"{step / (steps - 1):.0%} of the way" if 0 < step < steps - 1 else style.label
         frames.append(_frame(Regrid.covering(brain.shape, corrected.scan.spacing, 1.0).forward(brain), caption))
 
     sheet = io.BytesIO()
@@ -54,18 +50,6 @@ def write_interpolation(
     for path, content in pictures.items():
         write_bytes(path, content.getvalue())
     return [*volumes, *pictures]
-
-
-def _is_reference(model: Pipeline, end: str) -> bool:
-    return end not in model.sites and not end.lower().endswith(".json") and os.path.exists(real_path(end))
-
-
-def _style(model: Pipeline, end: str) -> Style:
-    if _is_reference(model, end):
-        return model.style(reference=end)
-    if end not in model.sites and not end.lower().endswith(".json"):
-        raise unknown("site or file", end, [*model.sites, "a saved style", "a reference scan"])
-    return model.style(end)
 
 
 def _frame(brain: np.ndarray, caption: str) -> Image.Image:

@@ -1,6 +1,5 @@
 """Pieces of the HTML that a notebook shows for an object. All text is escaped, and no extra is needed."""
 
-import base64
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
@@ -25,10 +24,6 @@ def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
 def facts(by_name: Mapping[str, object]) -> str:
     """Those that are not empty."""
     return table((name, fact) for name, fact in by_name.items() if fact)
-
-
-def picture(png: bytes, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
 def _row(cells: Sequence[object], tag: str) -> str:

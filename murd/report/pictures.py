@@ -12,6 +12,13 @@ from murd._utils.files import PathLike, write_bytes
 from murd.imaging.contrasts import Contrast
 
 
+class NotebookFigure(Figure):
+    """A notebook draws a plain figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        return png_bytes(self)
+
+
 def png_bytes(figure: Figure, dpi: int = 100) -> bytes:
     return figure_bytes(figure, format="png", dpi=dpi)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
+from murd.report import notebook
 from murd.report.html import embed, render
 from murd.scoring.answer import TISSUE_NAMES
 from murd.scoring.results import METHOD_TITLES, SEGMENTERS, Estimate, Report
@@ -87,6 +88,21 @@ SECTIONS = {
         Metric("dice_identity", "Dice under identity translation", 3, "higher", (0, 1)),
     ],
 }
+
+
+def notebook_summary(report: Report) -> str:
+    """The answer and the bare figures. Their intervals and the pictures are on the page."""
+    titles = {method: METHOD_TITLES.get(method, method) for method in report.methods}
+    parts = []
+    for method, sentences in report.answer.items():
+        parts += [notebook.title(titles[method]), notebook.sentences([*sentences, *report.flags.get(method, ())])]
+    rows = []
+    for metric in (metric for group in SECTIONS.values() for metric in group):
+        values = [report.summary[method].get(metric.key, math.nan) for method in titles]
+        if not np.isnan(values).all():
+            rows.append([metric.title, *map(metric.number, values)])
+    parts += [notebook.table(rows, [f"Sent to {report.target}", *titles.values()]), notebook.sentences(report.caveats)]
+    return "".join(parts)
 
 
 def evaluation_page(report: Report, examples: Examples) -> str:

@@ -99,6 +99,11 @@ class Report:
             lines += [f"{METHOD_TITLES.get(method, method)}:", *(f"  {sentence}" for sentence in sentences)]
         return "\n".join([*lines, *self.caveats])
 
+    def _repr_html_(self) -> str:
+        from murd.scoring.page import notebook_summary
+
+        return notebook_summary(self)
+
     @property
     def summary(self) -> dict[str, dict[str, float]]:
         """The value of each of the `figures` as a plain number, as in `summary[method][metric]`."""

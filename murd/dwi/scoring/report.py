@@ -11,6 +11,7 @@ from murd._utils.files import write_bytes, write_json
 from murd.dwi.scoring.groups import GroupResults
 from murd.dwi.scoring.metric import AFTER, BEFORE, LOWER_IS_BETTER, Metric, Metrics, Stage
 from murd.dwi.scoring.summary import by_subject, compare_models, wilcoxon
+from murd.report import notebook
 from murd.tables.scans import ScanRecord
 from murd.tables.write import write_csv
 
@@ -66,6 +67,17 @@ class Report:
     histograms: list[dict[str, Any]] = field(default_factory=list)
     profiles: list[dict[str, Any]] = field(default_factory=list)
     extractor: str | None = None
+
+    def _repr_html_(self) -> str:
+        parts = [notebook.title(f"{self.method}, from {self.source} to {self.target}")]
+        for heading, metrics in (("Travelling subjects", self.pairs), ("Groups", self.groups)):
+            stages = list(dict.fromkeys(stage for values in metrics.values() for stage in values))
+            rows = [
+                [title, *(f"{values[stage]:.4g}" if stage in values else "–" for stage in stages)]
+                for title, values in metrics.items()
+            ]
+            parts.append(notebook.table(rows, [heading, *stages]))
+        return "".join(parts) + notebook.sentences(self.notes)
 
 
 def add_pairs(report: Report, sources: Sequence[ScanRecord], results: Sequence[Mapping[Stage, Metrics]]) -> None:
