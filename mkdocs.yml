@@ -1,7 +1,7 @@
 site_name: MURD
 site_description: Make brain MRI from different scanners comparable
 hooks: [docs/hooks.py]
-watch: [README.md, CONTRIBUTING.md, CHANGELOG.md, model_cards]
+watch: [README.md, CONTRIBUTING.md, CHANGELOG.md, model_cards, examples]
 exclude_docs: |
   hooks.py
   __pycache__/
@@ -34,11 +34,13 @@ nav:
   - Start:
       - Install: install.md
       - Tutorial: tutorial.md
+      - tour.md
       - choosing.md
   - Harmonize:
       - study.md
       - apply.md
       - styles.md
+      - augment.md
       - combat.md
       - diffusion.md
       - diffusion-methods.md
