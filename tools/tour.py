@@ -13,7 +13,6 @@ from murd._utils.files import write_bytes
 
 ROOT = Path(__file__).resolve().parents[1]
 NOTEBOOK = ROOT / "examples" / "tour.ipynb"
-_MOST_SECONDS = 600  # for one cell
 
 
 def run_tour() -> nbformat.NotebookNode:
@@ -22,7 +21,8 @@ def run_tour() -> nbformat.NotebookNode:
     with tempfile.TemporaryDirectory() as scratch:
         settings = {"PYTHONPATH": str(ROOT), "TMPDIR": scratch, "HF_HUB_OFFLINE": "1", "HF_HOME": scratch}
         environment = os.environ | settings | {"JUPYTER_PREFER_ENV_PATH": "1", "MURD_REGISTRY": ""}
-        NotebookClient(notebook, timeout=_MOST_SECONDS, record_timing=False).execute(env=environment, cwd=scratch)
+        environment.pop("PYTEST_CURRENT_TEST", None)  # or the kernel would not show what libraries print, as users see
+        NotebookClient(notebook, timeout=None, record_timing=False).execute(env=environment, cwd=scratch)
     write_bytes(_last_run(), nbformat.writes(notebook).encode())
     return notebook
 

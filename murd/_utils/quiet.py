@@ -14,7 +14,7 @@ from murd.errors import MurdError
 _LOCK = threading.RLock()
 _OWNED = threading.Event()
 # The threads of progress bars and of a notebook's kernel have nothing to say on standard error.
-_HARMLESS_THREADS = ("rich.", "tqdm.", "ipykernel.", "IPython.")
+_HARMLESS_THREADS = ("rich.", "tqdm.", "ipykernel.", "IPython.", "zmq.")
 
 
 def own_the_process() -> None:

@@ -16,7 +16,7 @@ from murd.inference.inspection.suitability import unknown_scan_style, wrong_cont
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import Corrected
 
-_VOXELS_KEPT = 2**25  # of inspected scans: two large heads or a dozen stripped brains, which take under 1 GB
+_VOXELS_KEPT = 2**25  # of inspected scans: two large heads, or about ten stripped brains
 _STRENGTHS = (1.0, 0.7, 0.4)  # a scan goes only as far towards a drawn style as it keeps its edges
 # Labels must still fit, so more is asked than by the check of every result, whose limit is 0.88.
 _LEAST_EDGES_KEPT = 0.93

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from murd._utils.checksums import sha256
 from murd._utils.files import atomic, read_json, write_bytes
 from murd.errors import MurdError, first_line
 from murd.store.archive import is_named_zip, zip_files
+from murd.store.card import model_card
 from murd.store.released import FIRST_PIPELINE, implied_numbers
 from murd.store.site_list import SITE_ORDER, check_sites, site_names
 
@@ -112,7 +114,12 @@ def edited_card(folder: Path, manifest: Mapping[str, Any]) -> bytes | None:
         card = (folder / CARD).read_bytes()
     except OSError:
         return None
-    return None if _short_checksum(card) == manifest.get(AS_MADE, {}).get(CARD) else card
+    if AS_MADE in manifest:
+        return None if _short_checksum(card) == manifest[AS_MADE].get(CARD) else card
+    with suppress(KeyError, TypeError, ValueError):  # not every kind of model gets a card
+        if card == model_card(dict(manifest)).encode():
+            return None
+    return card
 
 
 def own_entries(manifest: Mapping[str, Any]) -> dict[str, Any]:

@@ -57,13 +57,14 @@ def test_an_edited_card_stays_with_a_warning_once_it_is_out_of_date(tmp_path):
     assert (tmp_path / "README.md").read_text() == "Our own words."
 
 
-def test_a_model_of_an_earlier_release_keeps_its_edits_too(tmp_path):
+@pytest.mark.parametrize(("edits", "steps", "name"), [(EDITS, 10, "lab"), ({}, 20, "tuned")])
+def test_a_model_of_an_earlier_release_keeps_its_edits_too_but_no_stale_card(tmp_path, edits, steps, name):
     finish_run(tmp_path)
-    manifest = manifest_of(tmp_path) | EDITS
+    manifest = manifest_of(tmp_path) | edits
     del manifest["as_made"], manifest["site_order"]
     (tmp_path / "model.json").write_text(json.dumps(manifest))
-    finish_run(tmp_path)
-    assert murd.load(tmp_path).name == "lab"
+    finish_run(tmp_path, steps)
+    assert murd.load(tmp_path).name == name and f"{steps} steps" in (tmp_path / "README.md").read_text()
 
 
 @pytest.mark.slow
