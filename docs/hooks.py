@@ -36,7 +36,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     page += f"\n\nThis page is the notebook `examples/{NOTEBOOK.name}`.\n"
     files.append(File.generated(config, TOUR, content=page))
     for name, content in pictures.items():
-        files.append(File.generated(config, name, content=content))
+        files.append(File.generated(config, f"examples/{name}", content=content))  # where its links lead
     return files
 
 
