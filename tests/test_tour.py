@@ -24,6 +24,6 @@ def test_the_notebook_runs_and_shows_its_pictures_and_tables():
     assert sum("image/png" in result for result in results) == 5
     zoo, model, style, report = (result["text/html"] for result in results if "text/html" in result)
     assert "t2w@2" in zoo and "siemens-3t" in model and "2 reference scans" in style
-    assert "share" in report and "age" in report
+    assert "share" in report and "effect of age" in report
     printed = "".join(json.dumps(out) for cell in cells for out in cell.outputs if out.output_type != "execute_result")
     assert not [chatter for chatter in ("XNNPACK", "oneDNN", "ipywidgets") if chatter in printed]

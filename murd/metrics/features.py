@@ -109,5 +109,6 @@ def check_extractor(name: str, weights: PathLike | None) -> None:
 
 def _download_resnet() -> str:
     hub = import_extra("huggingface_hub")
+    import_extra("huggingface_hub.file_download")  # quietly; on first use, it would warn a notebook of its progress bar
     cached = hub.try_to_load_from_cache(RESNET, "model.safetensors")
     return cached if isinstance(cached, str) else hub.hf_hub_download(RESNET, "model.safetensors")
