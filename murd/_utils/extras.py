@@ -7,7 +7,7 @@ from types import ModuleType
 from murd._utils.quiet import mend_log_handlers, silence
 from murd.errors import MurdError
 
-_STUDY_PACKAGES = ("cloudpickle", "dask", "distributed", "filelock", "jinja2", "openpyxl", "pathspec", "psutil")
+_STUDY_PACKAGES = ("cloudpickle", "dask", "distributed", "jinja2", "openpyxl", "pathspec", "psutil")
 _SMALLEST_EXTRA = dict.fromkeys(_STUDY_PACKAGES, "study") | {"dcm2niix": "dicom"}
 
 

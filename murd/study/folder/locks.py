@@ -11,7 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from murd._utils.extras import import_extra
+from filelock import FileLock
+
 from murd._utils.files import read_json, write_json
 from murd.errors import MurdError, first_line
 from murd.study.folder.names import PRIVATE
@@ -72,8 +73,8 @@ class Run:
         _clear(self._note)
 
 
-def _lock(path: Path) -> Any:
-    return import_extra("filelock").FileLock(path, mode=_SHARED_WITH_GROUP)
+def _lock(path: Path) -> FileLock:
+    return FileLock(path, mode=_SHARED_WITH_GROUP)
 
 
 def _clear(note: Path) -> None:
