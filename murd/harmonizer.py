@@ -319,16 +319,16 @@ def train(
             same call resumes an interrupted run.
         config: "spectral" is the default for T1w or T2w scans of people. "anchored", the design of the bundled models,
             is for the same scans. "compact" needs no known anatomy, and is the default for others.
-            "paper" has the published sizes, and needs a GPU. A dictionary or JSON file changes single settings, which
-            docs/train.md lists.
+            "paper" is the paper's own network and needs a GPU, and "paper-small" is the same for a CPU. A dictionary
+            or JSON file changes single settings, which docs/train.md lists.
         steps: How many steps to train for, counting those of a run that is resumed. With one seed, the result repeats.
-        minutes: Instead of `steps`, how many minutes to train for. The default is 15.
+        minutes: Instead of `steps`, how many minutes to train for. The default is 15, or hours for the paper's network.
         seed: This decides the first weights, which scans are kept for validation, and the order of the rest.
         name: The name that the model and its card record.
         split: Use the rows with this value in the table's column `split`. If there is such a column, the default is
             "train".
         contrast: Use the rows with this value in the table's column `contrast`, if it has several.
-        progress: Whether to show progress bars in a terminal, and to print which configuration was chosen.
+        progress: Whether to show progress bars in a terminal, and to print the device and the chosen configuration.
 
     Returns:
         The model, as a `Harmonizer`. Without `folder`, it is not on disk until you call its `save`.

@@ -13,6 +13,7 @@ import murd
 from murd.cli.main import main
 from murd.harmonizer import pipeline_of
 from murd.inference.litert import Graph
+from murd.learning.structural.config import default_config
 from murd.store.architectures import ARCHITECTURES
 
 pytestmark = pytest.mark.slow
@@ -20,24 +21,43 @@ pytestmark = pytest.mark.slow
 SMALL = {"crop": 24, "batch": 3, "site_batch": 2, "site_every": 2}
 STEPS = 300
 LOSSES = ("adversarial", "content", "style", "alignment", "diversity", "cycle", "identity", "travelling")
-NOT_SHOWN_TO_LEARN = {"paper": "It needs a GPU to learn. tests/test_training.py takes it through two steps."}
+# With no travelling subjects to supervise it, a network learns from the discriminators alone, and more slowly.
+UNPAIRED, UNPAIRED_STEPS = {"crop": 24}, 600
+NOT_SHOWN_TO_LEARN = {
+    "paper": "Its design is kept for users' models, and for runs that began with it.",
+    "paper-2": "It is paper-small, wider and deeper, and needs a GPU. tests/test_training.py takes it a few steps.",
+}
 
 LABELS = phantoms.tissue_labels(20)
+INNER = ndimage.binary_erosion(LABELS > 0, iterations=3)
 WHITE = ndimage.binary_erosion(LABELS == phantoms.WHITE, iterations=3)
 # A new person, on a scanner with more contrast and noise than the site "1.5", and as that site would show them.
 SCAN = phantoms.brain(20, noise=0.04)
 GOAL = phantoms.soft_brain(20)
 
 
+def is_unpaired(architecture):
+    return not default_config(architecture).weights.travelling
+
+
+def trained(architecture, table, folder, **changes):
+    settings, steps = (UNPAIRED, UNPAIRED_STEPS) if is_unpaired(architecture) else (SMALL, STEPS)
+    config = folder / "small.json"
+    config.write_text(json.dumps(settings | {"architecture": architecture} | changes))
+    assert main(["train", str(table), str(folder), "--steps", str(steps), "--config", str(config)]) == 0
+    return folder
+
+
 @pytest.fixture(scope="module", params=ARCHITECTURES)
-def folder(request, two_sites, tmp_path_factory):
+def architecture(request):
     if reason := NOT_SHOWN_TO_LEARN.get(request.param):
         pytest.skip(reason)
-    folder = tmp_path_factory.mktemp(request.param)
-    config = folder / "small.json"
-    config.write_text(json.dumps(SMALL | {"architecture": request.param}))
-    assert main(["train", str(two_sites), str(folder), "--steps", str(STEPS), "--config", str(config)]) == 0
-    return folder
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def folder(architecture, two_sites, tmp_path_factory):
+    return trained(architecture, two_sites, tmp_path_factory.mktemp(architecture))
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +69,22 @@ def noise(image):
     return voxels(image)[WHITE].std() / voxels(image)[WHITE].mean()
 
 
+def distance_to_goal(image):
+    found, wanted = (voxels(one)[INNER] / voxels(one)[WHITE].mean() for one in (image, GOAL))
+    return np.abs(found - wanted).mean()
+
+
+def test_the_distance_to_the_target_site_falls(result):
+    assert distance_to_goal(result) < distance_to_goal(SCAN)
+
+
+def test_an_unpaired_network_owes_that_to_its_discriminators(architecture, result, two_sites, tmp_path):
+    if not is_unpaired(architecture):
+        pytest.skip("Simulated travelling subjects teach it too.")
+    without = murd.load(trained(architecture, two_sites, tmp_path, weights={"adversarial": 0}))
+    assert distance_to_goal(result) < 0.5 * distance_to_goal(without.harmonize(SCAN, to="1.5"))
+
+
 def test_a_new_person_gets_the_other_scanners_contrast(result):
     before, after, wanted = (phantoms.grey_to_white(image, LABELS) for image in (SCAN, result, GOAL))
     assert abs(after - wanted) < 0.5 * abs(before - wanted)
@@ -57,8 +93,7 @@ def test_a_new_person_gets_the_other_scanners_contrast(result):
 def test_the_networks_learn_to_remove_noise_and_keep_the_anatomy(result):
     # A tone curve to the goal's contrast would leave about two thirds of the noise, so the rest must be learned.
     assert noise(result) < 0.45 * noise(SCAN)
-    inner = ndimage.binary_erosion(LABELS > 0, iterations=3)
-    assert phantoms.edge_agreement(GOAL, result, inner) > phantoms.edge_agreement(GOAL, SCAN, inner)
+    assert phantoms.edge_agreement(GOAL, result, INNER) > phantoms.edge_agreement(GOAL, SCAN, INNER)
 
 
 def test_a_saved_copy_gives_the_same_in_litert_and_in_keras(folder, result, tmp_path, monkeypatch):

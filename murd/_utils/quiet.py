@@ -69,6 +69,7 @@ def has_cpu_flag(flag: str) -> bool:
 def start_tensorflow() -> None:
     """Import TensorFlow and Keras, and let them look for devices, without a word."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # or it would take all of a GPU's memory at once
     if has_cpu_flag("avx512f"):
         # There oneDNN nearly halves a step. With AVX2 alone, it runs some convolutions hundreds of times slower.
         os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")

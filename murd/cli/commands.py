@@ -162,10 +162,10 @@ def train(
         table: A table of scans with the columns path and site.
         out_dir: The folder for the result, model/, and for the checkpoint, losses.csv and sample pictures.
         config: "spectral" is the default for T1w or T2w scans of people, and "compact" for other scans. "anchored" is
-            the design of the bundled models. "paper" needs a GPU. A JSON file changes single settings,
-            which docs/train.md lists.
+            the design of the bundled models. "paper" needs a GPU, and "paper-small" is the same for a CPU. A JSON file
+            changes single settings, which docs/train.md lists.
         steps: How many steps to train for, counting those of a run that is resumed.
-        minutes: Instead of --steps, how many minutes to train for. The default is 15.
+        minutes: Instead of --steps, how many minutes to train for. The default is 15, or hours for the paper's network.
         seed: This decides the first weights, which scans are kept for validation, and the order of the rest.
         name: The model's name. The default is that of OUT_DIR.
         split: Use the rows with this value in the column split. If there is such a column, the default is train.

@@ -14,15 +14,21 @@ class Budget:
     minutes: float | None = None
 
     @classmethod
-    def of(cls, steps: int | None, minutes: float | None, default_minutes: float) -> "Budget":
+    def given(cls, steps: int | None, minutes: float | None) -> "Budget | None":
+        """What the user asked for, if anything."""
         if steps is not None and minutes is not None:
             raise MurdError("Give the training budget as either steps or minutes, not both.")
         if steps is not None:
             check_whole("steps", steps, 1)
             return cls(steps=steps)
-        minutes = default_minutes if minutes is None else minutes
-        check_number("minutes", minutes, 0.001)
-        return cls(minutes=minutes)
+        if minutes is not None:
+            check_number("minutes", minutes, 0.001)
+            return cls(minutes=minutes)
+        return None
+
+    @classmethod
+    def of(cls, steps: int | None, minutes: float | None, default_minutes: float) -> "Budget":
+        return cls.given(steps, minutes) or cls(minutes=default_minutes)
 
     def spent(self, step: int, seconds: float) -> float:
         """From 0 to 1."""

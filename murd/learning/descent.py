@@ -7,6 +7,11 @@ from typing import Any
 from murd.learning.task import Task
 from murd.networks.backend import keras, tf
 from murd.networks.base import Tensor
+from murd.networks.precision import training_precision
+
+# Keeps small gradients from vanishing in float16. Keras's LossScaleOptimizer would add state to the checkpoint, and a
+# run could then not be resumed in another precision.
+_LOSS_SCALE = 2048.0
 
 
 class Descent(Task):
@@ -18,6 +23,7 @@ class Descent(Task):
     def __init__(self, groups: Sequence[Mapping[str, Any]], optimizers: Sequence[Any], averaging: float) -> None:
         self._strategy = tf.distribute.get_strategy()
         self._replicas = self._strategy.num_replicas_in_sync
+        self._in_float16 = training_precision() == "mixed_float16"
         self._trained = [[v for v in group.values() if v.trainable] for group in groups]
         for optimizer, variables in zip(optimizers, self._trained, strict=True):
             optimizer.build(variables)
@@ -45,8 +51,11 @@ class Descent(Task):
     def descend(self, index: int, tape: Any, loss: Tensor) -> None:
         """Take one gradient step on `loss` with the group of this index."""
         variables = self._trained[index]
-        pairs = [(g, v) for g, v in zip(tape.gradient(loss, variables), variables, strict=True) if g is not None]
+        found = tape.gradient(loss, variables, tf.constant(_LOSS_SCALE) if self._in_float16 else None)
+        pairs = [(g, v) for g, v in zip(found, variables, strict=True) if g is not None]
         gradients = [gradient for gradient, _ in pairs]
+        if self._in_float16:
+            gradients = _unscaled(gradients)
         if self.largest_gradient is not None:
             gradients = tf.clip_by_global_norm(gradients, self.largest_gradient)[0]
         # The optimizer sums over replicas.
@@ -60,6 +69,12 @@ class Descent(Task):
         )
         terms = self._strategy.run(tf.autograph.experimental.do_not_convert(lambda b: self.step(b)), (spread,))
         return {name: self._strategy.reduce("MEAN", value, None) for name, value in terms.items()}
+
+
+def _unscaled(gradients: list[Tensor]) -> list[Tensor]:
+    """A batch whose gradients overflowed counts for nothing."""
+    finite = tf.math.is_finite(tf.linalg.global_norm(gradients))
+    return [tf.where(finite, gradient / _LOSS_SCALE, 0.0) for gradient in gradients]
 
 
 def adam(beta1: float) -> Any:

@@ -18,9 +18,11 @@ from murd.errors import MurdError
 from murd.learning.budget import Budget
 from murd.learning.checkpoint import CHECKPOINT_FILE, Run, resume, save_checkpoint
 from murd.learning.task import Task
+from murd.networks.devices import training_devices
 
 VALIDATIONS = 10
 CHECKPOINT_SECONDS = 30
+_CHECKPOINT_BYTES_A_SECOND = 300_000  # large checkpoints come more seldom, to spare a shared disk
 _LOG_STEPS = 50
 _BATCHES_AHEAD = 24
 
@@ -29,6 +31,10 @@ def fit(task: Task, budget: Budget, folder: Path, settings: str, *, show_progres
     """Train until the budget is spent, resuming from `folder`. `Run.best` holds the weights to keep."""
     run = resume(folder, task, settings)
     save_checkpoint(folder, task, run)
+    checkpoint_bytes = (folder / CHECKPOINT_FILE).stat().st_size
+    between_checkpoints = max(CHECKPOINT_SECONDS, checkpoint_bytes / _CHECKPOINT_BYTES_A_SECOND)
+    if show_progress:
+        print(f"Training on {training_devices()}.", flush=True)
     recent: dict[str, list[float]] = defaultdict(list)
     saved = clock = time.monotonic()
     # NumPy's idle threads spin, which would take cores from TensorFlow.
@@ -49,11 +55,13 @@ def fit(task: Task, budget: Budget, folder: Path, settings: str, *, show_progres
             clock = now
 
             validating = int(budget.spent(run.step, run.seconds) * VALIDATIONS) > int(before * VALIDATIONS)
+            if task.validation_steps and run.step % task.validation_steps == 0:
+                validating = True
             if validating or run.step % _LOG_STEPS == 0:
                 row = {"step": run.step, "seconds": run.seconds} | {k: float(np.mean(v)) for k, v in recent.items()}
                 run.log.append(row | (_validate(task, run, folder) if validating else {}))
                 recent.clear()
-            if validating or now - saved > CHECKPOINT_SECONDS:
+            if validating or now - saved > between_checkpoints:
                 # A step's losses come before its update, so they do not vouch for the weights after it.
                 _stop_unless_finite(
                     {"weights": sum(float(v.numpy().sum()) for v in task.variables.values())}, run, folder

@@ -17,6 +17,7 @@ class Task(ABC):
     """A set of networks, their data and their losses."""
 
     keeps_last = False  # whether the last weights are kept, and not those with the best score
+    validation_steps: int | None = None  # it is also validated at every multiple of this
 
     def __init__(self, variables: Mapping[str, Any], optimizers: Sequence[Any], averaging: float) -> None:
         self.variables = dict(variables)

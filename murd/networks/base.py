@@ -33,8 +33,8 @@ class Murd(ABC):
         self.contrast = blueprint.contrast
 
     @classmethod
-    def for_training(cls, blueprint: Blueprint, sites: int) -> Self:
-        """Networks with the same weights as the constructor's, which may compute less precisely to be faster."""
+    def for_training(cls, blueprint: Blueprint, sites: int, precision: str) -> Self:
+        """Networks with the same weights as the constructor's, which may compute in this Keras policy to be faster."""
         return cls(blueprint, sites)
 
     def describe(self, crops: Tensor, core: Tensor) -> Tensor:

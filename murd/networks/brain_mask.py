@@ -6,6 +6,7 @@ import keras
 from keras import layers, ops
 
 from murd.imaging.mask import VIEW_SHAPE
+from murd.networks.precision import in_float32
 
 WIDTHS = (16, 24, 32, 48)
 
@@ -20,6 +21,7 @@ def _conv3d(x: Any, width: int, name: str, size: int = 3, stride: int = 1, kind:
     return ops.reshape(x, (x.shape[1], rows, columns, width))
 
 
+@in_float32()
 def build_mask_network(shape: tuple[int, ...] = VIEW_SHAPE) -> keras.Model:
     """Maps one head view, with no batch axis, to a brain logit per voxel. Sides are multiples of 16."""
     view = keras.Input(batch_shape=shape)

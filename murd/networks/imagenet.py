@@ -9,6 +9,7 @@ from keras import ops
 from murd._utils.files import PathLike
 from murd.networks.base import Tensor
 from murd.networks.export import as_function
+from murd.networks.precision import in_float32
 
 _MEAN, _STD = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)
 _TINY_LENGTH = 1e-10  # at some places, every feature is zero
@@ -65,6 +66,7 @@ def _resnet_layers(tensors: Mapping[str, np.ndarray], images: Tensor) -> list[Te
     return layers
 
 
+@in_float32()
 def inception(weights: PathLike | None) -> Callable[..., np.ndarray]:
     source = "imagenet" if weights is None else str(weights)
     model = keras.applications.InceptionV3(include_top=False, weights=source, pooling="avg")

@@ -10,7 +10,6 @@ import keras
 import numpy as np
 from keras import layers, ops
 
-from murd._utils.quiet import has_cpu_flag
 from murd.imaging.texture import FEATURE_COUNT, MAPS, SUMMARY_SIZE, Texture
 from murd.networks.anchored import LARGEST_RESIDUAL
 from murd.networks.backend import tf
@@ -39,9 +38,8 @@ class Spectral(Murd):
         self.discriminator = texture_discriminator(sites, 2 * blueprint.width, precision)
 
     @classmethod
-    def for_training(cls, blueprint: Blueprint, sites: int) -> Self:
-        """Where the processor has bfloat16, convolutions in it take half the time. The weights stay in float32."""
-        return cls(blueprint, sites, "mixed_bfloat16" if has_cpu_flag("avx512_bf16") else "float32")
+    def for_training(cls, blueprint: Blueprint, sites: int, precision: str) -> Self:
+        return cls(blueprint, sites, precision)
 
     def sample(self, latent: Tensor) -> Tensor:
         drawn = self.mapping(latent)

@@ -8,12 +8,14 @@ from murd.imaging.slices import Slabbing
 from murd.store.released import FIRST_PIPELINE, FIRST_TISSUE_MODEL, RELEASED_NUMBERS
 
 LATENT_SIZE = 16
+CONTENT_CELL = 4  # voxels; `paper` halves a slice twice, so its sides must be multiples of this
 TISSUE_MAPS = 3  # that the `anchored` content encoder sees: white matter, deep grey matter and the cerebellar cortex
 
 
 @dataclass(frozen=True, kw_only=True)
 class Architecture:
     name: str  # in manifests, and as the `config` of training
+    successor: str | None = None  # the record that new runs get in place of this one, by this one's name
     slabbing: Slabbing
     # What a new model's manifest gets, and the form that it is checked against: the engine's `version`, the network
     # that finds the `mask`, the one that finds the `tissues` if that is another, and any numbers that the engine reads.
@@ -23,10 +25,44 @@ class Architecture:
     sampler: str = "murd.learning.structural.sampling:Sampler"
     task: str = "murd.learning.structural.murd_task:MurdTask"
     settings: Mapping[str, Any] = field(default_factory=dict)  # where its training differs from `Config`'s defaults
+    minutes: float = 15  # how long it trains, unless it is given a budget
     exported: bool = True  # whether its models get graphs for LiteRT
 
 
 _SIX_SLICES = Slabbing((0.0, 0.25, 0.75, 0.75, 0.25, 0.0), 2, 3)
+_THREE_SLICES = Slabbing((1 / 3, 1 / 3, 1 / 3))
+_PAPER_SMALL = Architecture(
+    name="paper-small",
+    slabbing=_THREE_SLICES,
+    pipeline=FIRST_PIPELINE | {"tissues": FIRST_TISSUE_MODEL},
+    engine="murd.inference.v1.engine:BrainStyleEngine",
+    networks="murd.networks.paper:PaperSmall",
+    sampler="murd.learning.structural.paper.sampling:PaperSampler",
+    task="murd.learning.structural.paper.task:PaperTask",
+    settings={
+        "crops_per_scan": 4,
+        "batch": 4,
+        "site_every": 1,
+        "learning_rate": 3e-3,
+        "decay": False,
+        "beta1": 0.5,
+        "averaging": 0.998,
+        "content_noise": 0.1,
+        "weights": {
+            "adversarial": 1,
+            "r1": 0.003,
+            "content": 1,
+            "style": 1,
+            "cycle": 2,
+            "cycle_gradient": 0.5,
+            "identity": 5,
+            "alignment": 0.01,
+            "diversity": 0.2,
+            "travelling": 0,
+        },
+    },
+    minutes=120,
+)
 _RECORDS = (
     Architecture(
         name="compact",
@@ -82,10 +118,11 @@ _RECORDS = (
     ),
     Architecture(
         name="paper",
-        slabbing=Slabbing((1 / 3, 1 / 3, 1 / 3)),
+        successor="paper-2",
+        slabbing=_THREE_SLICES,
         pipeline=FIRST_PIPELINE | RELEASED_NUMBERS["paper"],
         engine="murd.inference.v1.engine:LearnedStyleEngine",
-        networks="murd.networks.paper:Paper",
+        networks="murd.networks.first_paper:FirstPaper",
         settings={
             "width": 64,
             "crop": 192,
@@ -110,7 +147,16 @@ _RECORDS = (
                 "travelling": 0,
             },
         },
+        exported=False,
+    ),
+    replace(
+        _PAPER_SMALL,
+        name="paper-2",
+        networks="murd.networks.paper:Paper",
+        settings={**_PAPER_SMALL.settings, "width": 64, "crop": 128, "learning_rate": 1e-4, "averaging": 0.999},
+        minutes=720,
         exported=False,  # it is for GPUs, where Keras is the faster way
     ),
+    _PAPER_SMALL,
 )
 ARCHITECTURES = {architecture.name: architecture for architecture in _RECORDS}

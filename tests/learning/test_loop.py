@@ -84,3 +84,26 @@ def test_a_checkpoint_that_is_foreign_or_damaged_is_refused(tmp_path):
     (tmp_path / "checkpoint.safetensors").write_bytes(b"junk")
     with pytest.raises(MurdError, match="checkpoint.safetensors is damaged"):
         loop.fit(Line(), Budget(steps=2), tmp_path, "one")
+
+
+def test_a_long_run_is_validated_between_its_tenths_too(tmp_path):
+    task = Line()
+    task.validation_steps = 7
+    log = loop.fit(task, Budget(steps=100), tmp_path, "same").log
+    assert {row["step"] for row in log if "validation_score" in row} == {*range(7, 100, 7), *range(10, 101, 10)}
+
+
+@pytest.mark.parametrize(("megabytes", "saves_between_tenths"), [(0, True), (30, False)])
+def test_a_large_checkpoint_is_written_more_seldom(tmp_path, monkeypatch, megabytes, saves_between_tenths):
+    steps = []
+
+    def save(folder, task, run):
+        steps.append(run.step)
+        with open(folder / "checkpoint.safetensors", "wb") as file:
+            file.truncate(megabytes * 10**6)
+
+    ticks = iter(range(0, 10**6, 10))
+    monkeypatch.setattr(loop, "time", type("Clock", (), {"monotonic": lambda: next(ticks), "perf_counter": float}))
+    monkeypatch.setattr(loop, "save_checkpoint", save)
+    loop.fit(Line(), Budget(steps=60), tmp_path, "same")
+    assert any(step % 6 for step in steps) == saves_between_tenths

@@ -9,8 +9,9 @@ from scipy import ndimage
 from murd import MurdError, MurdWarning
 from murd.inference.engine import preparer_for
 from murd.learning.structural.cohort import TrainingScan, hold_out, prepare_scans
-from murd.learning.structural.config import Config
+from murd.learning.structural.config import Config, read_config
 from murd.learning.structural.pairs import link_travellers
+from murd.learning.structural.paper.sampling import PaperSampler
 from murd.learning.structural.sampling import Sampler
 
 PREPARER = preparer_for(Config().blueprint())
@@ -71,3 +72,16 @@ def test_strangers_with_one_subject_id_are_not_paired(tmp_path):
     scans = prepare_scans([entry, replace(entry, image=stranger, site="b")], PREPARER, tmp_path, False)
     with pytest.warns(MurdWarning, match="do not align"):
         assert not any(scan.partner for scan in link_travellers(scans, PREPARER, tmp_path, False))
+
+
+def test_the_papers_batches_have_fresh_crops_and_use_the_head_of_their_own_site(scans):
+    config = read_config("paper-small")
+    only_b = PaperSampler(scans[3:], "ab", config, 0)
+    batches = [only_b.batch(step) for step in range(16)]
+    crops, as_scanned, heads = (
+        np.concatenate([b[key] for b in batches]) for key in ("input", "as_scanned", "own_head")
+    )
+    assert len(np.unique(as_scanned, axis=0)) == len(as_scanned) == 64
+    changed = (crops != as_scanned).any((1, 2, 3, 4))
+    assert 16 < changed.sum() < 48
+    np.testing.assert_array_equal(heads.argmax(1), np.where(changed, 2, 1))

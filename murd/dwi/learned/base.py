@@ -22,6 +22,7 @@ from murd.learning.task import warm_cosine
 from murd.networks.backend import keras, tf
 from murd.networks.base import Tensor
 from murd.networks.devices import training_scope
+from murd.networks.precision import in_float32
 from murd.networks.weights import named_variables, set_weights
 from murd.study.folder.checksums import content_hash
 
@@ -61,7 +62,7 @@ class Learned(Method):
         digest = sha256(
             json.dumps([cls.__name__, facts, study.options.seed, scans, study.pairs, *_preparation(study)]).encode()
         )
-        with training_scope():
+        with training_scope(), in_float32():
             keras.utils.set_random_seed(study.options.seed % 2**31)
             networks = method.build()
             run = fit(
@@ -73,7 +74,8 @@ class Learned(Method):
 
     @cached_property
     def _networks(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-        networks = self.build()
+        with in_float32():
+            networks = self.build()
         weights = {k.removeprefix("network/"): v for k, v in self.arrays.items() if k.startswith("network/")}
         set_weights(named_variables(networks), weights, "The diffusion fit")
         return networks

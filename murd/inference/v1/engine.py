@@ -13,6 +13,7 @@ from murd.inference.preprocess import Corrected, Prepared, compose, prepare
 from murd.inference.v1.aiming import aim
 from murd.inference.v1.limits import beyond_limits
 from murd.inference.v1.preparer import IntensityPreparer
+from murd.store.architectures import CONTENT_CELL
 from murd.store.folder import SITE_STYLES
 
 _SLICES_DESCRIBED = 16
@@ -88,6 +89,23 @@ class LearnedStyleEngine(Engine):
     def _features(self, stack: Stack) -> np.ndarray:
         slabs = stack.slabs(stack.spread(_SLICES_DESCRIBED), self.slabbing.depth)
         return np.mean([self.run["describe"](slab[None])[0] for slab in slabs], 0)
+
+
+class BrainStyleEngine(LearnedStyleEngine):
+    """The style is a mean over the brain alone, as in training, so the background of a slab has no say."""
+
+    def network_change(
+        self, stack: Stack, own: np.ndarray, style: np.ndarray, only: np.ndarray | None = None
+    ) -> np.ndarray:
+        _, rows, columns = stack.voxels.shape
+        padding = [(0, 0), (0, -rows % CONTENT_CELL), (0, -columns % CONTENT_CELL)]
+        in_whole_cells = Stack(np.pad(stack.voxels, padding), np.pad(stack.core, padding), stack.thick)
+        return super().network_change(in_whole_cells, own, style, only)[:, :rows, :columns]
+
+    def _features(self, stack: Stack) -> np.ndarray:
+        centres = stack.spread(_SLICES_DESCRIBED)
+        slabs = stack.slabs(centres, self.slabbing.depth)
+        return self.run["describe"](slabs[None], stack.core[centres][None])[0]
 
 
 def _grey_level(appearance: np.ndarray, contrast: Contrast) -> float:

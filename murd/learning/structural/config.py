@@ -75,7 +75,16 @@ def default_config(architecture: str) -> Config:
 
 def read_config(given: ConfigSource) -> Config:
     """A configuration from its name, or from a mapping or JSON file of changes to its `architecture`'s defaults."""
-    return read_configuration(given, {name: default_config(name) for name in ARCHITECTURES}, _changed)
+    presets = {name: default_config(record.successor or name) for name, record in ARCHITECTURES.items()}
+    return read_configuration(given, presets, _changed)
+
+
+def given_configs(given: ConfigSource) -> dict[Config, str]:
+    """What a new run takes, and then what a run of an earlier release may have begun with, and why that is taken."""
+    earlier = read_configuration(given, {name: default_config(name) for name in ARCHITECTURES}, _changed)
+    configs = {read_config(given): ""}
+    configs.setdefault(earlier, "this run began with its earlier design")
+    return configs
 
 
 def _changed(base: Config, changes: Mapping[str, Any]) -> Config:
@@ -85,7 +94,8 @@ def _changed(base: Config, changes: Mapping[str, Any]) -> Config:
     check_names("loss", weights, LossWeights)
     for name, value in weights.items():
         check_number(f"The weight of {name}", value, 0)
-    config = replace(base, **{**changes, "weights": replace(base.weights, **weights)})
+    settings = {name: value for name, value in changes.items() if name != "architecture"}  # it has chosen `base`
+    config = replace(base, **{**settings, "weights": replace(base.weights, **weights)})
     for name, least in _LEAST_WHOLE.items():
         check_whole(name, getattr(config, name), least)
     for name, (low, high) in _RANGES.items():

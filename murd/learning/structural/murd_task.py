@@ -48,7 +48,7 @@ class MurdTask(Descent):
         self.held_out = [self._batch(validation, number, with_sites=True) for number in range(_VALIDATION_BATCHES)]
         groups = networks.variables(), networks.discriminator_variables()
         super().__init__(groups, [adam(config.beta1), adam(self.discriminator_beta1)], config.averaging)
-        self._inspect = tf.function(self._held_out_results, autograph=False)
+        self.inspect = tf.function(self._held_out_results, autograph=False)
 
     def step(self, batch: Tensors) -> dict[str, Tensor]:
         with tf.GradientTape() as tape:
@@ -73,13 +73,13 @@ class MurdTask(Descent):
         return self.config.learning_rate * (warm_cosine(step, progress) if self.config.decay else 1)
 
     def validate(self) -> dict[str, float]:
-        results = [self._inspect(batch)[0] for batch in self.held_out]
+        results = [self.inspect(batch)[0] for batch in self.held_out]
         terms = {name: float(np.mean([result[name] for result in results])) for name in results[0]}
         # Distillation is zero before the first step, so scoring it would favour having learned nothing.
         return terms | {"score": sum(self.weights[k] * value for k, value in terms.items() if k != "distillation")}
 
     def draw(self, path: Path) -> None:
-        images = [self._inspect(batch)[1] for batch in self.held_out[:_BATCHES_DRAWN]]
+        images = [self.inspect(batch)[1] for batch in self.held_out[:_BATCHES_DRAWN]]
         middle = images[0]["input"].shape[self.slice_axis] // 2
         rows = {name: [np.take(one[name], middle, self.slice_axis)[0] for one in images] for name in images[0]}
         save_grid(path, rows, self.networks.contrast)

@@ -153,11 +153,11 @@ class Objective:
         core = batch["core"] * self.window
         tissues = flat(batch["tissues"]) if "tissues" in batch else None
         features = networks.features(batch["input"], core, batch["appearance"])
-        style = self.per_crop(networks.style_encoder(features)[:, _SITE_FREE])
+        style = self.per_crop(self.own_style(features, batch))
         content = networks.encode(x, style, tissues)
         perturbed = content
         if self.config.content_noise and seed is not None:
-            perturbed += self.config.content_noise * tf.random.stateless_normal(tf.shape(content), seed)
+            perturbed += self.perturbation(content, seed)
         return Source(
             x=x,
             core=core,
@@ -168,6 +168,13 @@ class Objective:
             reconstruction=networks.reconstruct(perturbed, style),
             unseen=features - networks.describe(batch["input"], core),
         )
+
+    def own_style(self, features: Tensor, batch: Tensors) -> Tensor:
+        """E^S(x). A simulated scanner belongs to no site."""
+        return self.networks.style_encoder(features)[:, _SITE_FREE]
+
+    def perturbation(self, content: Tensor, seed: Tensor) -> Tensor:
+        return self.config.content_noise * tf.random.stateless_normal(tf.shape(content), seed)
 
     def translate(self, source: Source, styles: Tensor) -> Tensor:
         """G: the crops of the first scans, each scan's in one of `styles`."""

@@ -48,9 +48,8 @@ class Sampler:
         rng = np.random.default_rng([self.seed, 1, step])
         items = []
         for _ in range(min(self.config.site_batch, self.config.batch)):
-            site = rng.choice(list(self.by_site))
-            scan = self.by_site[site][rng.integers(len(self.by_site[site]))]
-            blocks, core = self.cut(scan, self._places(scan, self.config.crops_per_scan, rng))
+            site, scan = self.draw_scan(rng)
+            blocks, core = self.cut(scan, self.places(scan, self.config.crops_per_scan, rng))
             way = rng.choice(["mapping", "site head", "site-free head"], p=(0.4, 0.3, 0.3))
             items.append({
                 "real": self.slabs(trim(blocks)), "real_core": core, "real_appearance": scan.appearance,
@@ -59,6 +58,11 @@ class Sampler:
                 "mapped": np.array([way == "mapping"]), "latents": rng.standard_normal((2, LATENT_SIZE)),
             })  # fmt: skip
         return collate(items)
+
+    def draw_scan(self, rng: np.random.Generator) -> tuple[int, PreparedScan]:
+        """A site and one of its scans. Every site is as likely, however many scans it has."""
+        site = rng.choice(list(self.by_site))
+        return site, self.by_site[site][rng.integers(len(self.by_site[site]))]
 
     def _make_round(self, number: int) -> list[Batch]:
         rng = np.random.default_rng([self.seed, 0, number])
@@ -77,7 +81,7 @@ class Sampler:
         real_pairs = simulating and all(scan.partner for scan in people) and rng.random() < _REAL_PAIR
         cores, shown, extras = [], [], []
         for scan in people:
-            places = self._places(scan, _ITEMS_A_SCAN * self.config.crops_per_scan, rng)
+            places = self.places(scan, _ITEMS_A_SCAN * self.config.crops_per_scan, rng)
             blocks, core = self.cut(scan, places)
             cores.append(core)
             extras.append(self.extras(scan, places, rng))
@@ -147,7 +151,7 @@ class Sampler:
         measured = measure(versions, core[None], contrast)
         return by_scanner, measured[1:] - measured[0]
 
-    def _places(self, scan: PreparedScan, count: int, rng: np.random.Generator) -> np.ndarray:
+    def places(self, scan: PreparedScan, count: int, rng: np.random.Generator) -> np.ndarray:
         """Per crop: slice, row, column, and whether to mirror left and right."""
         return np.column_stack([scan.centres[rng.integers(len(scan.centres), size=count)], rng.integers(2, size=count)])
 

@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -23,9 +22,10 @@ from murd.inference.inspection.findings import commonest
 from murd.inference.pipeline import Pipeline
 from murd.inference.signature import signature_tensors, stored_signatures
 from murd.learning.budget import Budget
+from murd.learning.scratch import scratch_space
 from murd.learning.structural.choice import likely_configs
 from murd.learning.structural.cohort import PreparedScan, TrainingScan, hold_out, prepare_scans
-from murd.learning.structural.config import Config, ConfigSource, read_config
+from murd.learning.structural.config import Config, ConfigSource, given_configs
 from murd.learning.structural.options import RunOptions, ScansBySite
 from murd.learning.structural.pairs import fit_signatures, link_travellers
 from murd.store.blueprint import Blueprint
@@ -35,17 +35,15 @@ from murd.tables.scans import read_table
 if TYPE_CHECKING:
     from murd.learning.checkpoint import Run
 
-DEFAULT_MINUTES = 15
-
 
 def train_model(scans: ScansBySite, config: ConfigSource, name: str, options: RunOptions) -> StoredModel:
-    given = None if config is DEFAULT_CONFIG else read_config(config)
-    budget = Budget.of(options.steps, options.minutes, DEFAULT_MINUTES)
+    given = None if config is DEFAULT_CONFIG else given_configs(config)
+    budget = Budget.given(options.steps, options.minutes)
     seed = options.seed
     check_whole("seed", seed, 0)
     entries, contrast = list_training_scans(scans, options.split, options.contrast, "train")
     with workspace(options.folder) as (run_folder, scratch):
-        candidates = {given: ""} if given else likely_configs(entries)
+        candidates = given or likely_configs(entries)
         for settings, reason in candidates.items():
             cohort = Cohort.prepare(entries, settings.blueprint(), settings, seed, scratch, options.progress)
             from murd.learning.checkpoint import suits  # only now, since TensorFlow would delay an error in the scans
@@ -58,6 +56,7 @@ def train_model(scans: ScansBySite, config: ConfigSource, name: str, options: Ru
         from murd.learning.structural.murd_task import new_task
         from murd.networks.devices import on_one_device, training_scope
 
+        budget = budget or Budget(minutes=cohort.blueprint.architecture.minutes)
         with training_scope():
             task = new_task(cohort.blueprint, cohort.sites, cohort.training, cohort.validation, settings, seed)
             run = fit(task, budget, run_folder, cohort.digest(settings, seed), show_progress=options.progress)
@@ -99,13 +98,13 @@ def list_training_scans(
 @contextmanager
 def workspace(folder: PathLike | None) -> Iterator[tuple[Path, Path]]:
     """The run's folder, and scratch space for prepared scans."""
-    with tempfile.TemporaryDirectory(prefix="murd-") as scratch:
+    with scratch_space() as (scratch, lasting):
         if folder is None:
-            run_folder = Path(f"{scratch}-run")
+            run_folder = lasting
         elif not ((run_folder := real_path(folder)) / "checkpoint.safetensors").exists():
             for taken in ("model", "losses.csv", "samples"):
                 check_free(run_folder / taken)
-        yield run_folder, Path(scratch)
+        yield run_folder, scratch
         if folder is None:  # kept after a failure, whose message points to the checkpoint
             shutil.rmtree(run_folder)
 
