@@ -9,7 +9,7 @@ linear classifier and KID, both against eight real scans of the site. Lower is b
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -46,21 +46,35 @@ class Scan:
         self.corrected = model.inspect(row.path, row.mask)
         self._by_pipeline = {model.manifest["pipeline"]["version"]: self.corrected}
         self._mask = self.corrected.mask[self.corrected.box]
+
+    @cached_property
+    def _pose(self) -> np.ndarray:
         spacing = self.corrected.scan.spacing
-        self._pose = find_pose(metrics.segment(self.corrected.data[self.corrected.box], self._mask, spacing), spacing)
+        return find_pose(metrics.segment(self.corrected.data[self.corrected.box], self._mask, spacing), spacing)
 
     def corrected_by(self, model: Pipeline) -> Corrected:
         if (version := model.manifest["pipeline"]["version"]) not in self._by_pipeline:
             self._by_pipeline[version] = model.inspect(self.row.path, self.row.mask)
         return self._by_pipeline[version]
 
-    def seen(self, volume: np.ndarray) -> Seen:
+    def textures(self, volume: np.ndarray) -> np.ndarray:
         engine = self.model.engine
         stack = engine.prepare(self.corrected).stack
         assert stack.tissues is not None
         voxels = engine.preparer.resample(replace(self.corrected, data=volume)).stack.voxels
-        textures = texture_features(cortex_blocks(stack, voxels), purity(cortex_blocks(stack, stack.tissues[WHITE])))
-        return Seen(textures, aligned_slices(volume[self.corrected.box] * self._mask, self._mask, self._pose))
+        blocks, white = cortex_blocks(stack, voxels, stack.tissues[WHITE])
+        return texture_features(blocks, purity(white))
+
+    def seen(self, volume: np.ndarray) -> Seen:
+        brain = volume[self.corrected.box] * self._mask
+        return Seen(self.textures(volume), aligned_slices(brain, self._mask, self._pose))
+
+
+def other_scanners(model: Pipeline) -> list[Scan]:
+    """A few thin-slice scans of each scanner, none of which any model was trained on."""
+    thin = scans(lambda row: row.split in ("test", "unseen") and row.site != "ms-clinic")
+    sources = [Scan(row, model) for row in first_of_each_site(thin, _SOURCES_A_SITE)]
+    return [scan for scan in sources if scan.corrected.scan.spacing.min() >= _FINEST_MM]
 
 
 def sent(model: Pipeline, scan: Scan, site: str, networks: bool = True) -> np.ndarray:
@@ -93,9 +107,7 @@ def main() -> None:
         "Without discriminators": partial(sent, pipeline_of(sys.argv[2])),
         f"`{model.label}`": partial(sent, model),
     }
-    thin = scans(lambda row: row.split in ("test", "unseen") and row.site != "ms-clinic")
-    sources = [Scan(row, model) for row in first_of_each_site(thin, _SOURCES_A_SITE)]
-    sources = [scan for scan in sources if scan.corrected.scan.spacing.min() >= _FINEST_MM]
+    sources = other_scanners(model)
     columns = []
     for site in SITES:
         rows = sorted(scans(lambda row: row.site == site), key=lambda row: row.split == "train")  # noqa: B023

@@ -12,7 +12,14 @@ from murd.imaging.spectrum import BANDS, PROFILE_NUMBERS, RADII, SMOOTH_NUMBERS,
 POWER = slice(len(FEATURES), len(FEATURES) + SMOOTH_NUMBERS + PROFILE_NUMBERS)  # the spectrum around the cortex
 NOISE_SHARE = slice(POWER.stop, POWER.stop + SMOOTH_NUMBERS)  # the spectrum of deep white matter, over that one
 SPECTRA = slice(POWER.start, NOISE_SHARE.stop)
-FEATURE_COUNT = NOISE_SHARE.stop
+CORTEX_PERCENTILES = (10, 30, 50, 75)  # counted from fluid's side
+_TONE_COUNT = len(CORTEX_PERCENTILES) + 3
+# What the standard tone leaves: the levels of fluid, of the cortex, of its border with white matter, and of that.
+TONES = slice(SPECTRA.stop, SPECTRA.stop + _TONE_COUNT)
+FEATURE_COUNT = TONES.stop
+# The style encoder appends these to the features.
+SCANNERS_TONES = slice(FEATURE_COUNT, FEATURE_COUNT + _TONE_COUNT)  # the TONES, without what is the person's
+LEARNED_NUMBERS = slice(SCANNERS_TONES.stop, None)
 SUMMARY_SIZE = 2 * BANDS
 WHITE, CORTEX = MAPS = range(2)  # the tissue maps, which say where each spectrum is measured
 
@@ -45,6 +52,10 @@ class Texture:
     def power_at(self, level: float) -> np.ndarray:
         """The shape of its spectrum, at another scan's level."""
         return self.power + (level - self.level)
+
+    def gains_to_usual(self) -> np.ndarray:
+        """The logarithms of power that would give its spectrum a typical scan's shape."""
+        return Texture(_USUAL_SHAPE, _USUAL_NOISE).power_at(self.level) - self.power
 
     def summary(self) -> np.ndarray:
         """What the networks are told, with each number near zero for a typical scan."""

@@ -34,6 +34,7 @@ class Engine(ABC):
 
     preparer_class: ClassVar[type[Preparer]]
     has_filter = False  # whether a linear filter does part of the work
+    learns_sites = False  # whether a study takes up what fine-tuning learned of its sites
     matches_noise = True  # whether a style tells how much noise to add
 
     def __init__(self, stored: StoredModel, blueprint: Blueprint) -> None:
@@ -83,6 +84,14 @@ class Engine(ABC):
     def within_reach(self, own: np.ndarray, start: np.ndarray, target: np.ndarray) -> np.ndarray:
         """As much of a target's style as a scan should be given, from `start`: its `own` style, or its site's."""
         return target
+
+    def site_style(self, styles: np.ndarray, site: int) -> np.ndarray:
+        """From the `styles` of each of a site's scans."""
+        return styles[:, site].mean(0)
+
+    def with_learned(self, estimate: np.ndarray, site_style: np.ndarray) -> np.ndarray:
+        """A study's `estimate` of a site, with what no scan can tell of it, for an engine that `learns_sites`."""
+        raise NotImplementedError
 
     def comparable(self, styles: np.ndarray) -> np.ndarray:
         """The numbers of styles whose unit is a typical difference between scanners."""

@@ -30,6 +30,7 @@ class Anchors:
 
     grey: float | None
     fluid: float | None
+    ventricles_ml: float
     maps: np.ndarray  # a few tissues' probabilities, along the first axis
     lesion: np.ndarray | None  # the probability of abnormal tissue, if there is much
     grid: Regrid  # from the scan to each map

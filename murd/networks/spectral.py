@@ -1,7 +1,8 @@
 """The `spectral` configuration: networks for what is left of a scanner after a tone curve and a linear filter.
 
-They work on cells of 2 × 2 voxels, which makes them cheap enough for a whole head. A style is the measured features
-and a few learned numbers. The translator gets it as a `Texture`'s summary, followed by those numbers.
+They work on cells of 2 × 2 voxels, which makes them cheap enough for a whole head. A style is the measured features,
+the scanner's share of the tones, and a few learned numbers. The translator gets it as a `Texture`'s summary, followed
+by those numbers.
 """
 
 from typing import Any, Self
@@ -10,11 +11,12 @@ import keras
 import numpy as np
 from keras import layers, ops
 
-from murd.imaging.texture import FEATURE_COUNT, MAPS, SUMMARY_SIZE, Texture
+from murd.imaging.texture import FEATURE_COUNT, MAPS, SUMMARY_SIZE, TONES, Texture
 from murd.networks.anchored import LARGEST_RESIDUAL
 from murd.networks.backend import tf
 from murd.networks.base import EntryPoint, Murd, Tensor, dense_stack, heads, leaky
 from murd.networks.compact import LEARNED, level_and_detail, modulation
+from murd.networks.scanners_tones import ScannersTones
 from murd.networks.texture_discriminator import texture_discriminator
 from murd.store.architectures import LATENT_SIZE
 from murd.store.blueprint import Blueprint
@@ -67,6 +69,9 @@ class Spectral(Murd):
 
     def initialize_site_styles(self, appearances: list[np.ndarray]) -> None:
         """Each site's draws get its scans' mean, and vary as its scans do."""
+        if len(appearances) == self.sites:  # fine-tuning leaves it, so that saved styles keep their meaning
+            tones = [scans[:, TONES] for scans in appearances]
+            self.style_encoder.get_layer("tones").fit(tones, self.contrast.standard)
         layer = self.mapping.get_layer("sites")
         means, spreads = layer.means.numpy(), layer.spreads.numpy()
         for site, scans in enumerate(appearances, self.sites - len(appearances)):
@@ -149,7 +154,9 @@ def _style_encoder(sites: int) -> Any:
     trunk = dense_stack(ops.matmul(features, weights) + offset, _TRUNK_WIDTH, 1)
     # The site-free head adds nothing to the features. What it learned of a few sites would mislead on any other.
     learned = ops.pad(ops.tanh(_HEAD_GAIN * heads(trunk, sites, LEARNED, "zeros")), [(0, 0), (0, 1), (0, 0)])
-    return keras.Model(features, ops.concatenate([ops.stack([features] * (sites + 1), 1), learned], -1))
+    # A site's style is the mean of many people's, so all of its tones are the scanner's.
+    tones = ops.stack([features[:, TONES]] * sites + [ScannersTones(name="tones")(features[:, TONES])], 1)
+    return keras.Model(features, ops.concatenate([ops.stack([features] * (sites + 1), 1), tones, learned], -1))
 
 
 def _mapping(sites: int) -> Any:

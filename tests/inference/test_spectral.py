@@ -1,7 +1,5 @@
 """Pipeline 3 takes on the target's texture over the whole head, and neither invents nor erases anything."""
 
-from pathlib import Path
-
 import nibabel as nib
 import numpy as np
 import phantoms
@@ -18,11 +16,6 @@ SCANNERS = {"sharp and noisy": (0.55, 0.04), "soft and calm": (0.75, 0.015)}  # 
 LEVELS = np.array([0.2, 0.2, 0.65, 1.0])
 
 
-@pytest.fixture(scope="module")
-def third():
-    return murd.load(Path(__file__).resolve().parents[2] / "training" / "candidate")
-
-
 def scanned(anatomy, scanner, seed=0):
     blur, noise = SCANNERS[scanner]
     data = ndimage.gaussian_filter(anatomy, blur) + np.random.default_rng(seed).normal(0, noise, anatomy.shape)
@@ -37,14 +30,8 @@ def planted(kind):
     return where
 
 
-FADED = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="The candidate takes a third or more of its contrast."
-)
-
-
-@pytest.mark.parametrize(
-    ("kind", "step"), [("line", -0.7), pytest.param("line", 0.7, marks=FADED), ("spot", -0.7), ("spot", 0.7)]
-)
+@pytest.mark.parametrize("kind", ["line", "spot"])
+@pytest.mark.parametrize("step", [-0.7, 0.7])
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_planted_detail_keeps_its_place_and_gets_the_targets_contrast(third, kind, step, order):
     source, target = list(SCANNERS)[::order]
@@ -103,6 +90,20 @@ def test_the_scalp_follows_the_brain_and_there_is_no_seam(third):
     kept = np.array([after[shell].std() / before[shell].std() for shell in shells])
     assert kept.max() < 0.9
     assert np.abs(np.diff(kept)).max() < 0.15
+
+
+def test_matched_noise_reaches_the_air_as_a_scanners_would(third):
+    def with_noise(head, sd):
+        real, imaginary = np.random.default_rng(1).normal(0, sd, (2, *head.shape))
+        return nib.Nifti1Image(np.float32(np.hypot(voxels(head) + real, imaginary)), head.affine)
+
+    head = phantoms.head()
+    air = ndimage.distance_transform_edt(voxels(murd.inspect(head).mask) == 0, 1.5) > 30
+    noisy = with_noise(head, 25)
+    calm, matched = (voxels(third.harmonize(head, reference=noisy, noise=way))[air] for way in ("remove", "match"))
+    for measure in (np.mean, np.std):
+        wanted = measure(voxels(noisy)[air])
+        assert abs(measure(matched) - wanted) < 0.5 * abs(measure(calm) - wanted)
 
 
 def test_a_model_without_a_spectrum_says_which_kind_has_one():

@@ -36,6 +36,7 @@ def find_anchors(anatomy: Anatomy, contrast: Contrast, mapped: Sequence[Sequence
     anchors = Anchors(
         grey=_grey_level(tissues, even, contrast),
         fluid=float(np.percentile(ventricles, purest)) if len(ventricles) else None,
+        ventricles_ml=tissues.millilitres(Tissue.VENTRICLES),
         maps=np.stack([sum(tissues.probability(tissue) for tissue in group) for group in mapped]),
         lesion=tissues.probability(Tissue.ABNORMAL) if tissues.millilitres(Tissue.ABNORMAL) > _LESION_ML else None,
         grid=tissues.grid,

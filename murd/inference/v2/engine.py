@@ -34,9 +34,14 @@ class AnchoredEngine(Engine):
             change += missing_noise(prepared.stack, change, _appearance(style), self.contrast, noise)
         before, after = (in_units(_appearance(vector))["noise"] for vector in (known, request))
         brain = prepared.changed(change, min(after / before, 1.0))
-        curve = ToneCurve.between(start[_TONE], end[_TONE], self.contrast, corrected.anchored)
-        from_standard = ToneCurve.from_standard(own[_TONE], self.contrast, corrected.anchored).then(curve)
+        curve, from_standard = self.curves(corrected, start, end)
         return blend_in(corrected, curve(corrected.data), from_standard(brain))
+
+    def curves(self, corrected: Corrected, start: np.ndarray, end: np.ndarray) -> tuple[ToneCurve, ToneCurve]:
+        """The ways to the result's tone: from the scan's own, and from the standard one."""
+        curve = ToneCurve.between(start[_TONE], end[_TONE], self.contrast, corrected.anchored)
+        own = ToneCurve.from_standard(self.measure(corrected)[_TONE], self.contrast, corrected.anchored)
+        return curve, own.then(curve)
 
     def retone(self, corrected: Corrected, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         corrected = safe_start(corrected)

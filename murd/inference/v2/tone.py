@@ -5,6 +5,7 @@ their borders in place. Every curve rises, by a limited slope, so it can neither
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -87,11 +88,24 @@ class ToneCurve:
         first, second = (cls.from_standard(levels, contrast, anchored) for levels in (start, end))
         return first.inverse().then(second)
 
+    @classmethod
+    def through(cls, knots: np.ndarray, levels: np.ndarray) -> "ToneCurve":
+        """A broken line. Beyond the last knot, its slope is 1."""
+        return cls(_INTENSITIES + np.interp(_INTENSITIES, knots, levels - knots))
+
     def inverse(self) -> "ToneCurve":
         return ToneCurve(_INTENSITIES + np.interp(_INTENSITIES, self.table, _INTENSITIES - self.table))
 
     def then(self, other: "ToneCurve") -> "ToneCurve":
         return ToneCurve(self.table + np.interp(self.table, _INTENSITIES, other.table - _INTENSITIES))
+
+    def slopes(self, intensities: np.ndarray) -> np.ndarray:
+        places = (np.minimum(intensities, _TOP) * np.float32(_STEPS)).astype(np.intp)
+        return self._slopes.take(places, mode="clip")
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        return (np.gradient(self.table) * _STEPS).astype(np.float32)
 
     def __call__(self, volume: np.ndarray) -> np.ndarray:
         # Looking up the shift, not the result, keeps intensities finer than the table. Planes stay in the cache.

@@ -4,25 +4,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from murd.imaging.appearance import FEATURES, LEVELS
+from murd.imaging.appearance import FEATURES
 from murd.imaging.cosines import coloured_noise, filtered, frequencies
 from murd.imaging.slices import Stack, slab_change
 from murd.imaging.spectrum import SIDE, in_bands
-from murd.imaging.texture import CORTEX, FEATURE_COUNT, NOISE_SHARE, POWER, SPECTRA, Texture
+from murd.imaging.texture import (
+    CORTEX,
+    LEARNED_NUMBERS,
+    NOISE_SHARE,
+    POWER,
+    SCANNERS_TONES,
+    SPECTRA,
+    TONES,
+    Texture,
+)
 from murd.inference.preprocess import Corrected, Prepared, keep_dark_voxels
 from murd.inference.v2.engine import AnchoredEngine
 from murd.inference.v2.request import is_thick, share_of_margin
 from murd.inference.v2.tone import ToneCurve
 from murd.inference.v3.preparer import SpectralPreparer
 from murd.inference.v3.probes import Probes
-from murd.inference.v3.request import Request, missing_noise, plan_request
+from murd.inference.v3.request import Request, missing_noise, plan_request, unlikeness
+from murd.inference.v3.tones import curve_between
 
-_TONE = slice(len(LEVELS))
+_USUAL_TONES = "style_encoder/tones/usual"  # among the weights
+_BLOCKS_RETONED = 16  # of each kind; they show what a curve does to the spectra
 
 
 class SpectralEngine(AnchoredEngine):
     preparer_class = SpectralPreparer
     has_filter = True
+    learns_sites = True
 
     def redraw(
         self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
@@ -45,43 +57,69 @@ class SpectralEngine(AnchoredEngine):
         prepared = self.prepare(corrected)
         own = self.measure(corrected)
         style = own + (end - start)
-        target = Texture.of(style)
+        alone = np.array_equal(start, own)
         numbers = self.blueprint.pipeline
+        stack = prepared.stack
+        # Guessed tissues tell too little of one scan's scanner.
+        curve = self._curve_of_tones(start, end if corrected.anchored or not alone else start, alone)
+
+        target = Texture.of(style)
         margin = numbers["margins"]["less_noise"] * share_of_margin(own, style) if networks else 0.0
         resolved = _resolved(prepared)
-        request = plan_request(Texture.of(own), target, numbers["limits"]["gain"], margin, resolved)
-
-        stack = prepared.stack
-        stack = replace(stack, voxels=filtered(stack.in_blocks(), request.gains).reshape(stack.voxels.shape))
+        request = plan_request(_retoned(stack, own, curve), target, numbers["limits"]["gain"], margin, resolved, alone)
+        # The curve comes second, since the tones were measured without the scanner's blur and noise.
+        stack = replace(stack, voxels=curve(filtered(stack.in_blocks(), request.gains).reshape(stack.voxels.shape)))
         voxels = stack.voxels  # the steps below add to it in place
         if networks:
             voxels += self._network_change(stack, request, own, style)
+        from_standard = self.curves(corrected, start, end)[1]
         if noise:
-            voxels += _lacking_noise(stack, own, target, resolved, noise)
+            _add_as_scanned(voxels, _lacking_noise(stack, own, target, resolved, noise), from_standard)
         voxels -= prepared.stack.voxels
         head = prepared.changed(voxels, _finest_gain(request))
-
-        curve = ToneCurve.between(start[_TONE], end[_TONE], self.contrast, corrected.anchored)
-        from_standard = ToneCurve.from_standard(own[_TONE], self.contrast, corrected.anchored).then(curve)
         return keep_dark_voxels(corrected, prepared.box, from_standard(head))
 
     def within_reach(self, own: np.ndarray, start: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """Between thin and thick slices, a scan keeps its own spectrum, and takes only the amount of the noise."""
-        reachable = super().within_reach(own, start, target)
+        """Between thin and thick slices, a scan keeps its own spectrum and tones, and takes the amount of the noise.
+
+        What seems to be of the target scanner already has all that its people share, and must not get that twice.
+        """
+        reachable = super().within_reach(own, start, target).copy()
+        inferred = slice(SCANNERS_TONES.start, None)
+        reachable[inferred] = start[inferred] + unlikeness(start, target) * (target - start)[inferred]
         if not is_thick(own) == is_thick(start) == is_thick(target):
             here, there = (np.exp(in_bands(Texture.of(style).noise)[1:]).mean() for style in (start, target))
-            reachable[POWER] = start[POWER]
+            for kept in (POWER, TONES, SCANNERS_TONES):
+                reachable[kept] = start[kept]
             reachable[NOISE_SHARE] = start[NOISE_SHARE] + np.log(there / here)
         return reachable
+
+    def site_style(self, styles: np.ndarray, site: int) -> np.ndarray:
+        """One scan does not show what a site's people share, so it gives only the scanner's share of its tones."""
+        style = super().site_style(styles, site)
+        if len(styles) == 1:
+            style[TONES] = style[SCANNERS_TONES] = styles[0, -1, SCANNERS_TONES]
+        return style
+
+    def with_learned(self, estimate: np.ndarray, site_style: np.ndarray) -> np.ndarray:
+        return np.concatenate([estimate[: LEARNED_NUMBERS.start], site_style[LEARNED_NUMBERS]])
 
     def comparable(self, styles: np.ndarray) -> np.ndarray:
         return styles[..., : len(FEATURES)]
 
+    def _curve_of_tones(self, start: np.ndarray, end: np.ndarray, alone: bool) -> ToneCurve:
+        """A scan alone goes by way of the usual tones, so that the limits of slope treat all scanners alike."""
+        if not alone:
+            return curve_between(start[TONES], end[TONES], self.contrast)
+        usual = self.stored.weights[_USUAL_TONES]
+        there, back = (curve_between(style[SCANNERS_TONES], usual, self.contrast) for style in (start, end))
+        return there.then(back.inverse())
+
     def _network_change(self, stack: Stack, request: Request, own: np.ndarray, style: np.ndarray) -> np.ndarray:
-        most = self.blueprint.pipeline["margins"]["known_summary"]
+        summaries = request.summaries(self.blueprint.pipeline["margins"]["known_summary"])
         told, asked = (
-            np.concatenate([np.clip(texture.summary(), -most, most), np.clip(vector[FEATURE_COUNT:], -1, 1)])[None]
-            for texture, vector in ((request.own, own), (request.wanted, style))
+            np.append(summary, np.clip(vector[LEARNED_NUMBERS], -1, 1))[None]
+            for summary, vector in zip(summaries, (own, style), strict=True)
         )
 
         def translate(slab: np.ndarray) -> np.ndarray:
@@ -91,6 +129,14 @@ class SpectralEngine(AnchoredEngine):
             return self.run["translate"](slab, told, asked)[:, :rows, :columns]
 
         return slab_change(stack, translate, self.slabbing)
+
+
+def _retoned(stack: Stack, own: np.ndarray, curve: ToneCurve) -> Texture:
+    """The texture that a curve would give a stack of the style `own`."""
+    probes = Probes.of(stack).some(_BLOCKS_RETONED, np.random.default_rng(0))
+    retoned = own.copy()
+    retoned[SPECTRA] += probes.with_blocks(curve(probes.blocks)).measure() - probes.measure()
+    return Texture.of(retoned)
 
 
 def _lacking_noise(
@@ -107,6 +153,14 @@ def _lacking_noise(
     seed = rng.integers(2**63)  # one pattern for both, or their blend would be calmer than either
     usual, less = (coloured_noise(lack, shape, np.random.default_rng(seed)) for lack in (in_white, in_cortex))
     return (usual + stack.tissues[CORTEX].reshape(shape) * (less - usual)).reshape(stack.voxels.shape)
+
+
+def _add_as_scanned(voxels: np.ndarray, noise: np.ndarray, from_standard: ToneCurve) -> None:
+    """In place. A scanner's noise is even in its own tone. It is complex, and so lifts air as well as roughening it."""
+    in_white = from_standard.slopes(np.ones(1))
+    for plane, real, imaginary in zip(voxels, noise, noise[::-1, ::-1], strict=True):  # mirrored, it is other noise
+        gains = in_white / from_standard.slopes(plane)
+        np.hypot(np.maximum(plane, 0) + gains * real, gains * imaginary, out=plane)
 
 
 def _resolved(prepared: Prepared) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from murd.imaging.appearance import TEXTURE, measure_stack
 from murd.imaging.grid import linear, smooth
 from murd.imaging.slices import Stack
+from murd.imaging.texture import Texture
 from murd.imaging.tissues import Tissue
 from murd.inference.preparer import Tone
 from murd.inference.preprocess import Corrected, Prepared, prepare_head
@@ -14,6 +15,7 @@ from murd.inference.v2.description import anchored_levels, with_tissue_maps
 from murd.inference.v2.preparer import AnchoredPreparer
 from murd.inference.v2.tone import ToneCurve
 from murd.inference.v3.probes import Probes
+from murd.inference.v3.tones import fluid_tone, tissue_tones
 
 _SLICES_MEASURED = 12  # these measures only tell whether a style is a known one
 _GUESS_BLUR = 1.0  # voxels, before tissues are guessed from intensity
@@ -29,14 +31,17 @@ class SpectralPreparer(AnchoredPreparer):
     def describe(self, corrected: Corrected) -> tuple[Prepared, np.ndarray]:
         contrast = self.blueprint.contrast
         levels = anchored_levels(corrected, self.blueprint.voxel_mm, contrast)
-        prepared = self.resample(corrected, ToneCurve.from_standard(levels, contrast, corrected.anchored).inverse())
+        to_standard = ToneCurve.from_standard(levels, contrast, corrected.anchored).inverse()
+        prepared = self.resample(corrected, to_standard)
         if corrected.anchors:
             stack = with_tissue_maps(prepared, corrected.anchors)
         else:
             stack = replace(prepared.stack, tissues=self._guessed_tissues(prepared.stack))
         texture = measure_stack(stack.around_core(), contrast, _SLICES_MEASURED)[TEXTURE]
-        features = np.concatenate([levels, texture, Probes.of(stack).measure()], dtype=np.float32)
-        return replace(prepared, stack=stack), features
+        features = np.concatenate([levels, texture, Probes.of(stack).measure()])
+        fluid = fluid_tone(corrected.anchors, to_standard, contrast)
+        tones = tissue_tones(stack, Texture.of(features), contrast)
+        return replace(prepared, stack=stack), np.concatenate([features, [fluid], tones], dtype=np.float32)
 
     def _guessed_tissues(self, stack: Stack) -> np.ndarray:
         """Where no anatomy was recognised: white matter ends halfway to the cortex, and the rest counts as cortex."""

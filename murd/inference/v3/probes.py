@@ -36,11 +36,17 @@ class Probes:
         core, white = (_at_places(stack, volume) for volume in (stack.core, stack.tissues[WHITE]))
         depth = smooth(white * core, _DEEP_BLUR * _per_place(stack))
         voxels, maps = (_best_blocks(stack, x, depth, _WHITE_BLOCKS) for x in (stack.voxels, stack.tissues[WHITE]))
-        return cls(cortex=cortex_blocks(stack, stack.voxels), white=voxels, purity=purity(_without_rim(maps)))
+        (cortex,) = cortex_blocks(stack, stack.voxels)
+        return cls(cortex=cortex, white=voxels, purity=purity(without_rim(maps)))
 
     @property
     def blocks(self) -> np.ndarray:
         return np.concatenate([self.cortex, self.white])
+
+    def with_blocks(self, blocks: np.ndarray) -> Self:
+        """`blocks` are a changed copy of its own."""
+        cortex, white = np.split(blocks, [len(self.cortex)])
+        return replace(self, cortex=cortex, white=white)
 
     def some(self, count: int, rng: np.random.Generator) -> Self:
         """A few blocks measure a scan poorly, but they measure a change to it well."""
@@ -53,15 +59,16 @@ class Probes:
         # A small window smears a spectrum. Seen through the same windows, the cortex is smeared alike.
         windows = self.purity * taper(self.purity.shape[1:])
         evenly = np.linspace(0, len(self.cortex) - 1, len(windows)).astype(int)
-        noise, beside = (typical_spectrum(_without_rim(x), windows) for x in (self.white, self.cortex[evenly]))
+        noise, beside = (typical_spectrum(without_rim(x), windows) for x in (self.white, self.cortex[evenly]))
         return np.concatenate([smooth_numbers(power), profile_numbers(power), smooth_numbers(noise - beside)])
 
 
-def cortex_blocks(stack: Stack, volume: np.ndarray) -> np.ndarray:
-    """Blocks of a volume on the stack's grid, around cortex that lies well within the brain."""
+def cortex_blocks(stack: Stack, *volumes: np.ndarray) -> list[np.ndarray]:
+    """The same blocks of each volume on the stack's grid, around cortex that lies well within the brain."""
     assert stack.tissues is not None
     depth = smooth(_at_places(stack, stack.core), _INNER_BLUR * _per_place(stack))
-    return _best_blocks(stack, volume, depth * (_at_places(stack, stack.tissues[CORTEX]) > 0.5), _CORTEX_BLOCKS)
+    depth *= _at_places(stack, stack.tissues[CORTEX]) > 0.5
+    return [_best_blocks(stack, volume, depth, _CORTEX_BLOCKS) for volume in volumes]
 
 
 def purity(white_matter: np.ndarray) -> np.ndarray:
@@ -90,6 +97,6 @@ def _best_blocks(stack: Stack, volume: np.ndarray, score: np.ndarray, count: int
     return cut_blocks(volume, _steps(stack) * chosen, (1 if stack.thick else SIDE, SIDE, SIDE))
 
 
-def _without_rim(blocks: np.ndarray) -> np.ndarray:
+def without_rim(blocks: np.ndarray) -> np.ndarray:
     inner = slice(_WHITE_RIM, -_WHITE_RIM)
     return blocks[:, inner if blocks.shape[1] > 1 else slice(None), inner, inner]

@@ -186,7 +186,7 @@ def finish(manifest: dict[str, Any], run: "Run", cohort: Cohort, parent: StoredM
     engine = Pipeline(stored).engine
     for site in cohort.sites:
         features = [engine.stored_features(scan.stack, scan.appearance) for scan in cohort.of_site(site)]
-        styles.append(np.mean([engine.styles(found)[sites.index(site)] for found in features], 0))
+        styles.append(engine.site_style(np.array([engine.styles(found) for found in features]), sites.index(site)))
     stored.weights[SITE_STYLES] = np.array(styles, np.float32)
     return stored
 

@@ -1,0 +1,79 @@
+"""Pipeline 3 follows the tone that a scanner gives the cortex, and leaves the one that atrophy gives it."""
+
+import nibabel as nib
+import numpy as np
+import phantoms
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from phantoms import voxels
+from scipy import ndimage
+
+import murd
+from murd.imaging.contrasts import T1W
+from murd.inference.v3.tones import curve_between
+
+TONES = np.array([0.2, 0.42, 0.55, 0.63, 0.71, 0.78, 1.03])
+RAMP = np.linspace(0, 2, 401, dtype=np.float32)[None]
+PERCENTILES = [5, 15, 30, 50, 70]
+
+
+def test_the_curve_meets_tones_that_a_smooth_curve_moved():
+    def scanner(x):
+        return x - 0.05 * np.sin(np.pi * np.minimum(x / T1W.standard.grey, 1))
+
+    np.testing.assert_allclose(curve_between(TONES, scanner(TONES), T1W)(TONES[None])[0], scanner(TONES), atol=0.005)
+    np.testing.assert_allclose(curve_between(TONES, TONES, T1W)(RAMP), RAMP, atol=1e-6)
+
+
+@given(st.lists(st.floats(-0.1, 0.1), min_size=6, max_size=6))
+def test_no_tones_make_the_curve_steep_or_flat_or_move_white_matter(shifts):
+    curved = curve_between(TONES, TONES + [*shifts, 0], T1W)(RAMP)[0]
+    slopes = np.diff(curved) / np.diff(RAMP[0])
+    assert curved[0] == 0 and slopes.min() > 0.5 and slopes.max() < 1.7
+    assert np.interp(1, RAMP[0], curved) == pytest.approx(1, abs=0.04)
+
+
+@pytest.fixture(scope="module")
+def person(third, real_scans):
+    """With white matter at 1, and where the brain's inside is."""
+    row = next(row for row in real_scans if (row.site, row.split, row.contrast) == ("siemens-1.5t", "test", "t1w"))
+    even = third.harmonize(row.path, to="siemens-3t", strength=0)
+    return voxels(even) / 1000, even.affine, ndimage.binary_erosion(voxels(even) > 0, iterations=3)
+
+
+def sent(model, person, data):
+    _, affine, inner = person
+    return voxels(model.harmonize(nib.Nifti1Image(np.float32(data), affine), to="siemens-3t"))[inner] / 1000
+
+
+@pytest.mark.slow
+def test_a_scanner_that_bends_the_tone_elsewhere_is_followed_better_than_by_the_anchors(third, person):
+    data = person[0]
+    other = np.interp(data, [0, 0.19, 0.55, 1, 9], [0, 0.13, 0.73, 1, 5.8])
+    gaps = []
+    for one in (third, murd.load("t1w@2")):
+        first, second = (np.percentile(sent(one, person, x), PERCENTILES) for x in (data, other))
+        gaps.append(np.abs(first - second).mean())
+    assert gaps[0] < 0.7 * gaps[1]
+
+
+@pytest.mark.slow
+def test_most_of_a_simulated_atrophy_is_kept(third, person):
+    data, _, inner = person
+    fluid = np.maximum(0.6 - data, 0) * (data > 0)
+    thinned = np.maximum(data - 0.4 * (ndimage.grey_dilation(fluid, size=(1, 3, 3)) - fluid), 0.05 * data)
+
+    def fluid_gained(healthy, thin):
+        return np.mean(thin < np.percentile(healthy, 15)) - 0.15
+
+    after = fluid_gained(sent(third, person, data), sent(third, person, thinned))
+    assert after == pytest.approx(fluid_gained(data[inner], thinned[inner]), rel=0.35)
+
+
+def test_a_scan_guided_by_itself_keeps_its_tone(third):
+    head = phantoms.head()
+    guided, untouched = (voxels(third.harmonize(head, reference=head, strength=x)) for x in (1, 0))
+    np.testing.assert_allclose(guided, untouched, atol=0.5)
+    even = voxels(third.harmonize(head, to="philips-3t", strength=0))
+    np.testing.assert_allclose(guided / guided.mean(), even / even.mean(), atol=2e-3)
