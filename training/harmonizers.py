@@ -29,7 +29,7 @@ RECIPES: dict[str, dict] = {
         "architecture": "spectral",
         "candidate": True,
         "sites": ("philips-1.5t", "philips-3t", "siemens-3t"),
-        "steps": 6000,
+        "steps": 4500,
         "data": "IXI (Guy's Hospital), OpenNeuro ds002748 and OpenfMRI ds000011",
         "summary": "T1w, three scanners",
     },

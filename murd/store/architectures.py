@@ -89,14 +89,14 @@ _RECORDS = (
             # The filter's gain is a logarithm of power: it at most triples an amplitude.
             "limits": RELEASED_NUMBERS["anchored"]["limits"] | {"gain": [-8.0, 2.2]},
             # `less_noise` is a logarithm of power too. The networks are told of no summary beyond `known_summary`.
-            "margins": RELEASED_NUMBERS["anchored"]["margins"] | {"less_noise": 0.8, "known_summary": 4.0},
+            "margins": RELEASED_NUMBERS["anchored"]["margins"] | {"less_noise": 0.5, "known_summary": 4.0},
         },
         engine="murd.inference.v3.engine:SpectralEngine",
         networks="murd.networks.spectral:Spectral",
         sampler="murd.learning.structural.spectral.sampling:SpectralSampler",
         task="murd.learning.structural.spectral.task:SpectralTask",
         settings={
-            "width": 32,
+            "width": 24,
             "crops_per_scan": 4,
             "batch": 4,
             "site_batch": 8,
@@ -104,9 +104,9 @@ _RECORDS = (
             "learning_rate": 4e-3,
             "beta1": 0.8,
             "weights": {
-                "adversarial": 0.15,
+                "adversarial": 0.3,
                 "r1": 0,
-                "content": 3,
+                "content": 1.5,
                 "style": 0.15,
                 "cycle": 0,
                 "cycle_gradient": 0,

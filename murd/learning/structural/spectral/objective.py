@@ -16,7 +16,7 @@ from murd.errors import MurdError
 from murd.imaging.cosines import along_axes
 from murd.imaging.grid import blur_matrix
 from murd.imaging.spectrum import band_powers, taper
-from murd.imaging.texture import FEATURE_COUNT
+from murd.imaging.texture import LEARNED_NUMBERS
 from murd.learning import losses
 from murd.learning.structural import losses as murd_losses
 from murd.learning.structural.config import Config
@@ -29,8 +29,8 @@ from murd.networks.texture_discriminator import PATCH, STRIDE
 _LOSSES = ("adversarial", "r1", "content", "style", "travelling", "distillation")
 _BORDER = 2  # voxels on each side of a crop, which padding disturbs too much to score
 _CONTENT_BLUR = 1.5  # voxels; what survives this blur is anatomy, and no scanner's texture
-_VISIBLE_CHANGE = 0.01  # beyond this, a coarse change costs its square, so that fading a small lesion does not pay
-_PLANTED_WEIGHT = 0.5  # a thin line has so few voxels that no mean over a crop would miss it
+_VISIBLE_CHANGE = 0.01  # a coarse change costs its square: regional contrast may move, but no small lesion may fade
+_ANYWHERE = 0.2  # the weight of a line beside that which it gains in white matter, where it is most easily lost
 _LEAST_PLANTED = 3.0  # summed over a crop; less than this counts less
 _NOISE_FLOOR = 1e-5  # a power below this is invisible
 _ENOUGH_WHITE = 0.02  # of a crop's window is pure white matter, if its noise is to count in full
@@ -59,9 +59,12 @@ class SpectralObjective:
 
         # Content consistency, L_cont: at a real site, y has the anatomy of x. Everywhere, it keeps what was planted.
         goal = inner(batch["goal"])
-        lost = _planted_contrast(y - tf.concat([goal, x[self.sent]], 0), inner(both(batch, "planted")))
-        coarse = tf.abs(along_axes(change[self.sent], self.blur, keras.ops))
-        found.terms["content"] = tf.reduce_mean(coarse + coarse**2 / _VISIBLE_CHANGE) + _PLANTED_WEIGHT * lost
+        error = y - tf.concat([goal, x[self.sent]], 0)
+        disease, lines = (inner(planted) for planted in tf.unstack(both(batch, "planted"), axis=1))
+        in_white = _ANYWHERE + inner(both(batch, "white"))
+        lost = _planted_contrast(error, disease) + _planted_contrast(error, lines * in_white)
+        coarse = along_axes(change[self.sent], self.blur, keras.ops)
+        found.terms["content"] = tf.reduce_mean(coarse**2) / _VISIBLE_CHANGE + lost
 
         # Style consistency, L_sty: y has the noise and the sharpness that were asked for.
         found.terms["style"] = self.style_consistency(x, y, batch)
@@ -71,7 +74,7 @@ class SpectralObjective:
 
         # Ours: with the numbers of an old site, y looks as the frozen parent draws it.
         if self.parent:
-            old = batch["old_style"][:, FEATURE_COUNT:]
+            old = batch["old_style"][:, LEARNED_NUMBERS]
             now, before = (self.change(one, batch, getitem, old) for one in (self.networks, self.parent))
             found.terms["distillation"] = murd_losses.distillation(now, before)
 
@@ -101,8 +104,8 @@ class SpectralObjective:
         return {"discriminator": losses.discriminator(logits, fake_logits), "r1": penalty}
 
     def target_numbers(self, batch: Tensors) -> Tensor:
-        """What E^S adds to each target's features. Only the head of a site that is given by name adds anything."""
-        learned = self.networks.style_encoder(batch["site_target"])[..., FEATURE_COUNT:]
+        """What E^S adds to each target's features. Only the heads of sites that are given by name add anything."""
+        learned = self.networks.style_encoder(batch["site_target"])[..., LEARNED_NUMBERS]
         return tf.pad(choose(learned, batch["site_head"]), [(self.config.batch, 0), (0, 0)])
 
     def change(
@@ -140,7 +143,7 @@ class SpectralObjective:
 
 
 def _planted_contrast(error: Tensor, planted: Tensor) -> Tensor:
-    """How much contrast an error takes from, or adds to, what was planted in each crop."""
+    """How much contrast an error takes from, or adds to, what was planted. No mean over a crop would miss a line."""
     along, amount = (tf.reduce_sum(values, (1, 2, 3)) for values in (error * planted, tf.abs(planted)))
     return tf.reduce_mean(tf.abs(along) / (amount + _LEAST_PLANTED))
 

@@ -13,9 +13,11 @@ import numpy as np
 from murd.imaging.cosines import coloured_noise, filtered, transform, white_noise
 from murd.imaging.slices import cut_blocks
 from murd.imaging.spectrum import in_bands
-from murd.imaging.texture import SPECTRA, WHITE, Texture
+from murd.imaging.texture import SPECTRA, TONES, WHITE, Texture
+from murd.inference.preparer import Tone
 from murd.inference.v3.probes import Probes, purity
-from murd.inference.v3.request import Request, missing_noise, plan_request
+from murd.inference.v3.request import Request, missing_noise, plan_request, unlikeness
+from murd.inference.v3.tones import curve_between
 from murd.learning.structural.anatomy import add_vessels, vary_anatomy
 from murd.learning.structural.cohort import PreparedScan
 from murd.learning.structural.config import Config
@@ -28,11 +30,14 @@ _USES = 3  # of a crop within a round, since simulating it costs as much as lear
 _PROBES = 4  # blocks of each kind, from which a simulated scanner's effect on a scan's features is measured
 _PROBES_KEPT = 32  # of each kind and scan
 _SCANS_KEPT = 64  # whose probes stay in memory, at 4 MB each
+_CURVES_KEPT = 100  # between pairs of sites, at 0.3 MB each
 _REAL_SCANNER = 0.4  # how often a scan is left as its own scanner made it
 _WAYS = {"name": 0.5, "reference": 0.2, "simulated reference": 0.3}  # how often a site is given in each way
-_MARGINS = (0.4, 1.3)  # times the pipeline's margin of noise, which is smaller near a scan's own style
+_WITH_SOURCE = 0.3  # how often the scan's own site is named too, where the target is
+_MARGINS = (0.0, 1.6)  # times the pipeline's margin of noise, which is smaller near a scan's own style
 _LINES = 0.6  # how often thin lines are drawn into the crops
-_LINE_GAINS = (-0.4, 0.5)  # on a bright vessel; perivascular spaces are such lines too, and dark
+_LINES_A_CROP = 3  # since few of them cross white matter, where noise is most like them
+_LINE_GAINS = (-0.25, 0.45)  # on a bright vessel; perivascular spaces are such lines too, and dark
 _PLANTED = 0.05  # a voxel that simulated disease changed by more than this must be kept, and is no noise
 _THICK_SLICES = 0.06  # how often a thin scan is made thick, where its goal is known
 _THICKNESS = 4  # slices
@@ -48,7 +53,7 @@ class _Crops:
     voxels: np.ndarray
     core: np.ndarray
     tissues: np.ndarray  # with the maps as a first axis
-    planted: np.ndarray  # what simulated disease added, where that is visible
+    planted: np.ndarray  # what simulated disease added, and what lines did, where that is visible; as a first axis
 
 
 class SpectralSampler(Sampler):
@@ -60,6 +65,8 @@ class SpectralSampler(Sampler):
         self.site_features = {site: np.mean([x.appearance for x in group], 0) for site, group in self.by_site.items()}
         self._scans = {scan.file: scan for scan in scans}
         self._probes = lru_cache(_SCANS_KEPT)(lambda file: _kept_probes(self._scans[file]))
+        self._site_of = {scan.file: site for site, group in self.by_site.items() for scan in group}
+        self._curves = lru_cache(_CURVES_KEPT)(self._curve_between)
         self._items = lru_cache(1)(self._make_items)
 
     def batch(self, step: int) -> Batch:
@@ -91,7 +98,7 @@ class SpectralSampler(Sampler):
         crops = self._cut(scan, self.config.crops_per_scan, rng, _OUTWARDS)
         probes = self._probes(scan.file).some(_PROBES, rng)
         unchanged = probes.measure()
-        if not scan.stack.thick and rng.random() < _THICK_SLICES:
+        if not scan.thick and rng.random() < _THICK_SLICES:
             crops = _Crops(*map(_thickened, vars(crops).values()))
             probes = Probes(*map(_thickened, (probes.cortex, probes.white, probes.purity)))
         crops = _varied(crops, scan, rng)
@@ -106,10 +113,10 @@ class SpectralSampler(Sampler):
 
         inputs, goals = on_both(crops.voxels, _uneven_noise(crops.voxels.shape, rng))
         scanned = on_both(probes.blocks, white_noise(probes.blocks.shape, rng))
-        own, target = (_changed(scan, _with_blocks(probes, blocks).measure() - unchanged) for blocks in scanned)
+        own, target = (_changed(scan, probes.with_blocks(blocks).measure() - unchanged) for blocks in scanned)
         request = plan_request(Texture.of(own), Texture.of(target), self.numbers["limits"]["gain"], margin=0)
         inputs = filtered(inputs, request.gains)
-        shared = _told(request) | {"told": Texture.of(target).summary()}
+        shared = self._told(request) | {"told": Texture.of(target).summary()}
         return [
             self._item(inputs[index], crops, index) | shared | {"goal": self._deep(goals[index])}
             for index in range(len(inputs))
@@ -118,10 +125,10 @@ class SpectralSampler(Sampler):
     def _to_real_site(self, rng: np.random.Generator) -> list[Batch]:
         """The site is given by its name or by one of its scans, which may have gone through a simulated scanner."""
         scan = self._any_scan(rng)
-        crops, own = self._on_scanner(scan, self._first_scanner(rng), rng)
         # Slice thickness is no style, so a scan goes only where slices are like its own.
         alike = {site: [x for x in group if x.thick == scan.thick] for site, group in self.by_site.items()}
         site = rng.choice([site for site, group in alike.items() if group])
+        crops, own = self._on_scanner(scan, self._first_scanner(rng), rng, self._curve(scan, site))
         way = rng.choice(list(_WAYS), p=list(_WAYS.values()))
         scanner = KSpaceScanner.draw(rng) if way == "simulated reference" else KSpaceScanner()
         real, reference = self._on_scanner(alike[site][rng.integers(len(alike[site]))], scanner, rng)
@@ -132,11 +139,14 @@ class SpectralSampler(Sampler):
         inputs = filtered(crops.voxels, request.gains)
         noise = coloured_noise(missing_noise(request.wanted.noise, texture.noise), inputs.shape, rng)
         heads = np.eye(self.site_count + 1)
-        shared = _told(request) | {
+        head = heads[site if way == "name" else -1]
+        if way == "name" and rng.random() < _WITH_SOURCE:
+            head = head - heads[self._site_of[scan.file]]
+        shared = self._told(request) | {
             "target": target,
             "told": Texture.of(reference if way == "simulated reference" else self.site_features[site]).summary(),
             "judge": heads[-1 if way == "simulated reference" else site],
-            "head": heads[site if way == "name" else -1],
+            "head": head * unlikeness(own, target),
         }
         return [
             self._item(inputs[index], crops, index)
@@ -147,26 +157,50 @@ class SpectralSampler(Sampler):
         ]
 
     def _on_scanner(
-        self, scan: PreparedScan, scanner: KSpaceScanner, rng: np.random.Generator
+        self, scan: PreparedScan, scanner: KSpaceScanner, rng: np.random.Generator, curve: Tone = np.asarray
     ) -> tuple[_Crops, np.ndarray]:
-        """Crops of a scan as a scanner shows them, and the scan's features on that scanner."""
-        crops = _varied(self._cut(scan, self.config.crops_per_scan, rng), scan, rng)
-        if scanner == KSpaceScanner():
-            return crops, scan.appearance
+        """Crops of a scan as a scanner shows them after a `curve`, and the scan's features then."""
+        crops = self._cut(scan, self.config.crops_per_scan, rng)
+        crops = _varied(replace(crops, voxels=curve(crops.voxels)), scan, rng)
         probes = self._probes(scan.file).some(_PROBES, rng)
-        change = _with_blocks(probes, scanner.scan(probes.blocks, rng)).measure() - probes.measure()
-        voxels = scanner.reconstruct(transform(crops.voxels), _uneven_noise(crops.voxels.shape, rng))
-        return replace(crops, voxels=voxels), _changed(scan, change)
+        blocks = curve(probes.blocks)
+        if scanner != KSpaceScanner():
+            blocks = scanner.scan(blocks, rng)
+            voxels = scanner.reconstruct(transform(crops.voxels), _uneven_noise(crops.voxels.shape, rng))
+            crops = replace(crops, voxels=voxels)
+        return crops, _changed(scan, probes.with_blocks(blocks).measure() - probes.measure())
+
+    def _curve(self, scan: PreparedScan, site: int) -> Tone:
+        """It leaves no gap in tone between the sites, or the discriminators would teach the generator to even it out.
+
+        The generator could do that only by making each person like the target's typical one.
+        """
+        return self._curves(self._site_of[scan.file], site)
+
+    def _curve_between(self, start: int, end: int) -> Tone:
+        tones = (self.site_features[site][TONES] for site in (start, end))
+        return curve_between(*tones, self.by_site[start][0].contrast)
+
+    def _told(self, request: Request) -> Batch:
+        own, wanted = request.summaries(self.numbers["margins"]["known_summary"])
+        return {
+            "own": own,
+            "wanted": wanted,
+            "power_change": in_bands(request.wanted.power - request.own.power - request.gains),
+            "noise_change": in_bands(request.wanted.noise - request.own.noise),
+        }
 
     def _item(self, voxels: np.ndarray, crops: _Crops, index: int) -> Batch:
         """The maps are those of every second slice, which are the middles of the slabs."""
         tissues = self._deep(crops.tissues[:, index])
-        planted = self._deep(crops.planted[index])
+        planted = self._deep(crops.planted[:, index])
+        healthy = ~planted.any(0)
         return {
             "input": self._deep(voxels),
-            "core": self._deep(crops.core[index]),
-            "purity": purity(tissues[WHITE] * (planted == 0)),
+            "core": self._deep(crops.core[index]) * healthy,  # disease would drown what the discriminators look for
+            "purity": purity(tissues[WHITE] * healthy),
             "planted": planted,
+            "white": tissues[WHITE],
             "tissues": np.ascontiguousarray(np.moveaxis(tissues[:, 1 :: self.slabbing.stride], 0, -1)),
         }
 
@@ -192,25 +226,22 @@ class SpectralSampler(Sampler):
             cut_blocks(volume, middles, shape)[:, :, ::left_to_right]
             for volume in (stack.voxels, stack.core, *stack.tissues)
         )
-        return _Crops(voxels, core, np.stack(maps), np.zeros_like(core))
+        return _Crops(voxels, core, np.stack(maps), np.zeros((2, *core.shape), np.float32))
 
 
 def _varied(crops: _Crops, scan: PreparedScan, rng: np.random.Generator) -> _Crops:
     """With simulated disease. Real crops get it too, or the discriminators would teach the generator to hide it."""
     voxels = vary_anatomy(crops.voxels, abs(scan.contrast.standard.cortex - 1), scan.contrast, rng)
+    lines = np.zeros_like(voxels)
     if rng.random() < _LINES:
-        voxels = np.maximum(voxels + rng.uniform(*_LINE_GAINS) * add_vessels(np.zeros_like(voxels), rng), 0)
-    added = voxels - crops.voxels
-    return replace(crops, voxels=voxels, planted=added * (np.abs(added) > _PLANTED))
+        shapes = add_vessels(np.zeros((_LINES_A_CROP, *voxels.shape[1:]), np.float32), rng)
+        lines += rng.uniform(*_LINE_GAINS) * shapes.max(0)
+    added = np.stack([voxels - crops.voxels, lines])
+    return replace(crops, voxels=np.maximum(voxels + lines, 0), planted=added * (np.abs(added) > _PLANTED))
 
 
 def _kept_probes(scan: PreparedScan) -> Probes:
     return Probes.of(scan.stack).some(_PROBES_KEPT, np.random.default_rng(0))
-
-
-def _with_blocks(probes: Probes, blocks: np.ndarray) -> Probes:
-    cortex, white = np.split(blocks, 2)
-    return replace(probes, cortex=cortex, white=white)
 
 
 def _changed(scan: PreparedScan, spectra: np.ndarray) -> np.ndarray:
@@ -218,15 +249,6 @@ def _changed(scan: PreparedScan, spectra: np.ndarray) -> np.ndarray:
     features = scan.appearance.copy()
     features[SPECTRA] += spectra
     return features
-
-
-def _told(request: Request) -> Batch:
-    return {
-        "own": request.own.summary(),
-        "wanted": request.wanted.summary(),
-        "power_change": in_bands(request.wanted.power - request.own.power - request.gains),
-        "noise_change": in_bands(request.wanted.noise - request.own.noise),
-    }
 
 
 def _uneven_noise(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

@@ -43,9 +43,10 @@ class SpectralTask(MurdTask):
         sites = found["site"].argmax(1)
         aucs = []
         for own in (sites == site for site in np.unique(sites)):
-            logits = (found[f"{kind}_logits"][own] for kind in _KINDS)
-            features = (texture_features(found[kind][own], found[f"{kind}_purity"][own]) for kind in _KINDS)
-            aucs.append([auc(*logits), linear_auc(*map(_distinct, features))])
+            chosen = {kind: np.flatnonzero(own)[_distinct(found[f"{kind}_given"][own])] for kind in _KINDS}
+            logits = (found[f"{kind}_logits"][rows] for kind, rows in chosen.items())
+            features = (texture_features(found[k][rows], found[f"{k}_purity"][rows]) for k, rows in chosen.items())
+            aucs.append([auc(*logits), linear_auc(*features)])
         by_discriminator, by_classifier = np.mean(aucs, 0)
         return super().validate() | {"discriminator_auc": by_discriminator, "linear_auc": by_classifier}
 
@@ -59,11 +60,15 @@ class SpectralTask(MurdTask):
             tissues, core = (tf.concat([batch[name], batch[f"{prefix}_{name}"]], 0) for name in ("tissues", "core"))
             logits = objective.discriminate(tf.concat([inner(batch["goal"]), crops], 0), tissues, core, batch)
             found[kind] = crops
+            found[f"{kind}_given"] = batch[f"{prefix}_input"][:, crops.shape[1] // 2]
             found[f"{kind}_logits"] = logits[objective.sent]
             found[f"{kind}_purity"] = inner(batch[f"{prefix}_purity"])
         return found
 
 
-def _distinct(rows: np.ndarray) -> np.ndarray:
-    """A crop recurs among the batches, and a classifier would know it again."""
-    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+def _distinct(given: np.ndarray) -> np.ndarray:
+    """The first place of each crop. One recurs among the batches, and a classifier would know it again.
+
+    What was computed from it would not do to tell, since rounding varies with its place in a batch.
+    """
+    return np.sort(np.unique(given, axis=0, return_index=True)[1])
