@@ -41,6 +41,13 @@ def find_damage(corrected: Corrected, result: np.ndarray, *, doubtful: bool = Fa
     return None
 
 
+def keeps_coarse_edges(corrected: Corrected, result: np.ndarray) -> bool:
+    """The part of `find_damage` that a scan's own noise hardly moves."""
+    blur = max(_EDGE_LIMITS)
+    before, after, mask = (volume[corrected.box] for volume in (corrected.data, result, corrected.mask))
+    return edges_kept(before, after, mask, corrected.scan.spacing, [blur])[0] >= _EDGE_LIMITS[blur]
+
+
 def safe_start(corrected: Corrected) -> Corrected:
     """What a fallback starts from: the corrected scan, or with a warning the scan itself if that has lost its edges."""
     box = corrected.box

@@ -12,6 +12,7 @@ import numpy as np
 from murd.errors import MurdError
 from murd.imaging.appearance import contrast_by_intensity
 from murd.imaging.slices import Stack, slab_change
+from murd.inference.check import find_damage
 from murd.inference.inspection.tissue_network import check_tissue_model
 from murd.inference.litert import Function, Graph, use_litert
 from murd.inference.preparer import Preparer
@@ -68,6 +69,12 @@ class Engine(ABC):
     ) -> np.ndarray:
         """As `redraw`, without the networks, for an engine that `has_filter`."""
         raise NotImplementedError
+
+    def damage(
+        self, corrected: Corrected, result: np.ndarray, start: np.ndarray, end: np.ndarray, doubtful: bool
+    ) -> str | None:
+        """What is wrong with a result of `redraw`, if anything."""
+        return find_damage(corrected, result, doubtful=doubtful)
 
     @abstractmethod
     def retone(self, corrected: Corrected, start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -151,7 +151,7 @@ class Pipeline:
             with within_memory(corrected.scan.name):
                 result = redraw(corrected, start, end, added_noise)
             doubtful = bool(mismatch) or corrected.findings.doubtful
-            if damage := find_damage(corrected, result, doubtful=doubtful):
+            if damage := engine.damage(corrected, result, start, end, doubtful):
                 distrust = f"The network's result for {corrected.scan.name} {damage}."
         if distrust and mismatch:
             warn(f"{mismatch} Only its bias field and scale were corrected.")

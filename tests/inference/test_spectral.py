@@ -8,6 +8,8 @@ from phantoms import voxels
 from scipy import ndimage
 
 import murd
+from murd.inference import check
+from murd.inference.v3 import engine
 
 LABELS = phantoms.tissue_labels(3, (72, 80, 64), ventricle=0)
 DEPTH = ndimage.distance_transform_edt(LABELS == phantoms.WHITE)
@@ -104,6 +106,23 @@ def test_matched_noise_reaches_the_air_as_a_scanners_would(third):
     for measure in (np.mean, np.std):
         wanted = measure(voxels(noisy)[air])
         assert abs(measure(matched) - wanted) < 0.5 * abs(measure(calm) - wanted)
+
+
+def test_noise_that_a_soft_target_takes_is_no_damage_but_stripes_from_the_networks_are(third, monkeypatch):
+    # Phantoms miss the true limit only when they lie outside the model's range.
+    monkeypatch.setattr(check, "_EDGE_LIMITS", {0.5: 0.94, 1.0: 0.94})
+    calm = phantoms.brain(3, labels=LABELS, blur=0.9, noise=0.01)
+    data = voxels(phantoms.brain(3, labels=LABELS, blur=0.9, noise=0.032))
+    sharp = nib.Nifti1Image(np.abs(data + 1.5 * (data - ndimage.gaussian_filter(data, 0.6))) * (LABELS > 0), np.eye(4))
+    result = third.harmonize(sharp, reference=calm)  # a fallback would warn, and so fail
+    assert phantoms.edge_agreement(sharp, result, INNER) < 0.94 < 0.97 < phantoms.edge_agreement(calm, result, INNER)
+
+    def stripes(stack, *_):
+        return np.float32(0.1 * np.sin(np.pi / 2 * np.indices(stack.voxels.shape)[1]))
+
+    monkeypatch.setattr(engine, "slab_change", stripes)
+    with pytest.warns(murd.MurdWarning, match="did not keep the scan's edges"):
+        third.harmonize(sharp, reference=calm)
 
 
 def test_a_model_without_a_spectrum_says_which_kind_has_one():

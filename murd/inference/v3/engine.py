@@ -18,6 +18,7 @@ from murd.imaging.texture import (
     TONES,
     Texture,
 )
+from murd.inference.check import find_damage, keeps_coarse_edges
 from murd.inference.preprocess import Corrected, Prepared, keep_dark_voxels
 from murd.inference.v2.engine import AnchoredEngine
 from murd.inference.v2.request import is_thick, share_of_margin
@@ -78,6 +79,19 @@ class SpectralEngine(AnchoredEngine):
         voxels -= prepared.stack.voxels
         head = prepared.changed(voxels, _finest_gain(request))
         return keep_dark_voxels(corrected, prepared.box, from_standard(head))
+
+    def damage(
+        self, corrected: Corrected, result: np.ndarray, start: np.ndarray, end: np.ndarray, doubtful: bool
+    ) -> str | None:
+        """The finest edges of a very sharp scan are mostly noise, which a softer target rightly takes.
+
+        A filter that softens can invent nothing. So its result then stands in for the scan at the finest scale.
+        """
+        found = super().damage(corrected, result, start, end, doubtful)
+        softens = Texture.of(end).power_at(0).mean() < Texture.of(start).power_at(0).mean()
+        if not found or doubtful or not softens or not keeps_coarse_edges(corrected, result):
+            return found
+        return find_damage(replace(corrected, data=self.redraw_by_filter(corrected, start, end)), result)
 
     def within_reach(self, own: np.ndarray, start: np.ndarray, target: np.ndarray) -> np.ndarray:
         """Between thin and thick slices, a scan keeps its own spectrum and tones, and takes the amount of the noise.
