@@ -238,7 +238,7 @@ class Harmonizer:
         contrast: str | None = None,
         progress: bool = True,
     ) -> "Harmonizer":
-        """Make a new model that also has your scanners as sites, from two or more scans of each.
+        """Make a new model that also has your scanners as sites, from a few scans of each.
 
         This model is unchanged, and its training scans are not needed. If a table has people who were scanned at two
         sites, the new model also learns how exactly those scanners differ, and applies that when `harmonize` is given
@@ -262,8 +262,8 @@ class Harmonizer:
             A new `Harmonizer`, whose sites are this model's and then yours.
 
         Raises:
-            MurdError: If an option is wrong, a site has one scan or a name that the model knows, or a scan cannot be
-                read or is of another contrast.
+            MurdError: If an option is wrong, a site has a name that the model knows, or a scan cannot be read or is
+                of another contrast.
 
         Example:
             >>> tuned = murd.load("t1w").finetune({"my-scanner": "site-b"}, minutes=5, progress=False)

@@ -132,7 +132,6 @@ def test_a_protocol_out_of_range_goes_through_the_network_after_fine_tuning(mode
 @pytest.mark.parametrize(
     ("scans", "message"),
     [
-        ({"new": phantoms.brain()}, "has one scan"),
         ({"philips-3t": [phantoms.brain()] * 2}, "already has the site"),
         ({"new": [phantoms.t2_brain()] * 2}, "is not t1w"),
     ],

@@ -3,7 +3,7 @@
     fit = fit_sites(pipeline, rows, pool, FitOptions(target=style, keep=("age",)), table="scans.csv")
     voxels = fit.redraw(pipeline, pipeline.preprocess(row.path, row.mask), row.site)
 
-A correction has two parts. The site's style is what the networks start from, so everyone there gets the same change.
+A correction has two parts. The site's style is what the engine starts from, so everyone there gets the same change.
 A tone curve then moves what is left of the site's intensity distribution to that of the study.
 """
 
@@ -26,6 +26,7 @@ from murd.inference.inspection.findings import sound_scans
 from murd.inference.inspection.suitability import wrong_contrast
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import WHITE_MATTER, Corrected
+from murd.inference.signature import signature_towards
 from murd.sites import design
 from murd.style import Style
 from murd.tables.covariates import Covariates, condition_column, meets
@@ -139,7 +140,8 @@ def fit_sites(
     sample = design.sample_of(used, covariates, table)
     styles, vectors = Baseline.fit(np.array([one.style.vector for one in measured]), sample)
     middle = replace(measured[0].style, label=MIDDLE, vector=tuple(styles.middle.tolist()), white_matter=WHITE_MATTER)
-    fit = SiteFit(options, options.target or middle, covariates, styles, sites=_corrections(measured, vectors))
+    target = options.target or middle
+    fit = SiteFit(options, target, covariates, styles, sites=_corrections(pipeline, measured, vectors, target))
     if not options.curves or sample.freedom() < 1:
         return fit
     quantiles, levels = Baseline.fit(_translated_quantiles(pipeline, fit, measured, pool), sample)
@@ -154,7 +156,7 @@ def add_sites(pipeline: Pipeline, fit: SiteFit, rows: Sequence[ScanRecord], pool
         return fit
     sample = design.sample_of([one.row for one in measured], fit.covariates, table)
     vectors = fit.styles.levels(np.array([one.style.vector for one in measured]), sample)
-    fit = replace(fit, sites={**fit.sites, **_corrections(measured, vectors)})
+    fit = replace(fit, sites={**fit.sites, **_corrections(pipeline, measured, vectors, fit.target)})
     if fit.quantiles is None:
         return fit
     return _with_curves(fit, fit.quantiles.levels(_translated_quantiles(pipeline, fit, measured, pool), sample))
@@ -212,15 +214,31 @@ def _measure_scan(pipeline: Pipeline, grid: str, row: ScanRecord) -> _Measured:
     return _Measured(row, pipeline.style_of(corrected), quantiles, pipeline.problems(corrected))
 
 
-def _corrections(measured: Sequence[_Measured], vectors: Mapping[str, np.ndarray]) -> dict[str, SiteCorrection]:
+def _corrections(
+    pipeline: Pipeline, measured: Sequence[_Measured], vectors: Mapping[str, np.ndarray], target: Style
+) -> dict[str, SiteCorrection]:
     corrections = {}
-    for site, vector in vectors.items():
+    for site, estimate in vectors.items():
+        vector = _with_what_was_learned(pipeline, site, estimate, target)
         styles = [one.style for one in measured if one.row.site == site]
         level = float(np.mean([style.white_matter for style in styles]))
         label = f"{site}, from {len(styles)} scans"
         style = replace(styles[0], label=label, vector=tuple(vector.tolist()), white_matter=level)
         corrections[site] = SiteCorrection(style, scans=len(styles))
     return corrections
+
+
+def _with_what_was_learned(pipeline: Pipeline, site: str, estimate: np.ndarray, target: Style) -> np.ndarray:
+    """The study's estimate of a site, which a fine-tuned model may know by that name.
+
+    Travelling subjects show more than any estimate. Their signature is found by the model's own style of the site.
+    """
+    if not (pipeline.engine.learns_sites and pipeline.manifest.get("parent") and site in pipeline.sites):
+        return estimate
+    known = pipeline.style(site)
+    if signature_towards(pipeline.stored.weights, known, target):
+        return np.array(known.vector)
+    return pipeline.engine.with_learned(estimate, np.array(known.vector))
 
 
 def _translated_quantiles(pipeline: Pipeline, fit: SiteFit, measured: Sequence[_Measured], pool: Pool) -> np.ndarray:

@@ -21,7 +21,7 @@ from murd.inference.preparer import Preparer, Tone
 from murd.inference.preprocess import prepare
 
 _CENTRES_KEPT = 4096
-_FEWEST_SOUND = 2  # scans of a site, as fine-tuning needs
+_FEWEST_SOUND = 2  # scans of a site; one cannot tell the scanner from the person
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from murd._utils.checks import check_whole
-from murd.errors import MurdError
+from murd.errors import MurdError, warn
 from murd.imaging.read import image_name
 from murd.inference.lineage import predecessor_record
 from murd.inference.pipeline import Pipeline
@@ -85,4 +85,7 @@ def _check_sites(entries: Sequence[TrainingScan], parent: StoredModel) -> None:
                 f"The model {parent.manifest['name']} already has the site {site!r}. Give yours a new name."
             )
         if count < 2:
-            raise MurdError(f"The site {site!r} has one scan. Give two or more, or use that one as `reference`.")
+            warn(
+                f"The site {site!r} has one scan, which cannot tell its scanner from its person. The site gets that "
+                "scan's sharpness, noise and contrast, much as a `reference` would give them. Four or more do better."
+            )

@@ -8,6 +8,7 @@ import numpy as np
 
 from murd.errors import collect_warnings
 from murd.imaging.grid import smooth
+from murd.imaging.write import like_scan
 from murd.inference.inspection.scan import Examination
 from murd.inference.pipeline import Pipeline
 from murd.inference.preprocess import WHITE_MATTER, Corrected
@@ -48,7 +49,7 @@ def measure_gain(
         refused = [model.engine.beyond_limits(model.engine.measure(corrected)) for model in (parent, tuned)]
         newly_known += bool(refused[0] and not refused[1])
         goal = scan.partner or scan
-        given = corrected if scan.partner else _from_another_scanner(corrected)
+        given = corrected if scan.partner else _from_another_scanner(parent, corrected, guides[scan.entry.site])
         ways = ((parent, guides.__getitem__), (tuned, tuned.style))
         with collect_warnings():  # they were given when the scans were prepared
             results = [
@@ -68,7 +69,12 @@ def measure_gain(
     }
 
 
-def _from_another_scanner(corrected: Corrected) -> Corrected:
+def _from_another_scanner(parent: Pipeline, corrected: Corrected, its_site: Style) -> Corrected:
+    """Where a site has more than a reference gives, the copy must lose that too, and so goes to an old site first."""
+    if parent.engine.learns_sites:
+        with collect_warnings():
+            moved = parent.translate(corrected, parent.style(parent.sites[0]), source=its_site, networks=False)
+        corrected = parent.inspect(like_scan(corrected.scan, moved), like_scan(corrected.scan, corrected.mask))
     noise = _NOISE * np.random.default_rng(0).standard_normal(corrected.data.shape, np.float32)
     blurred = smooth(corrected.data, _BLUR_MM / corrected.scan.spacing)
     return replace(corrected, data=np.abs(blurred + noise) * (corrected.data > 0))

@@ -1,0 +1,50 @@
+"""What fine-tuning a `spectral` model gains on a real scanner, without travelling subjects.
+
+python -m evaluation.structural.new_vendor training/candidate
+
+It learns `siemens-1.5t` from its `finetune` scans, and sends other scanners' scans there. A linear classifier then
+tells them from that site's young `test` scans. The weights are not kept, since the scans are non-commercial.
+"""
+
+import sys
+
+import numpy as np
+
+import murd
+from evaluation.shared import first_of_each_site, markdown_table, scans
+from evaluation.structural.likeness import Scan, other_scanners
+from murd.harmonizer import pipeline_of
+from murd.imaging.texture import LEARNED_NUMBERS
+from murd.inference.pipeline import Pipeline
+from murd.sites.likeness import linear_auc
+from murd.style import Style
+
+SITE = "siemens-1.5t"
+_REAL_SCANS = 8
+_OLDEST = 45  # years; the `finetune` scans are of young people
+
+
+def main() -> None:
+    model = murd.load(sys.argv[1])
+    guides = [row.path for row in scans(lambda row: row.split == "finetune")]
+    parent, tuned = pipeline_of(model), pipeline_of(model.finetune({SITE: guides}))
+    measured = np.array(tuned.style(SITE).vector)
+    measured[LEARNED_NUMBERS] = 0
+    ways: dict[str, tuple[Pipeline, Style]] = {
+        "Guided by the same scans": (parent, parent.style(reference=guides)),
+        "Fine-tuned, without its steps": (parent, parent.new_style(SITE, measured)),
+        "Fine-tuned": (tuned, tuned.style(SITE)),
+    }
+    young = scans(lambda row: row.site == SITE and row.split == "test" and row.session != "2")
+    young = first_of_each_site([row for row in young if float(row.covariates["age"]) <= _OLDEST], _REAL_SCANS)
+    real = np.vstack([(scan := Scan(row, parent)).textures(scan.corrected.data) for row in young])
+    others = [scan for scan in other_scanners(parent) if scan.row.site != SITE]
+    rows = [["", "AUC"]]
+    for name, (pipeline, style) in ways.items():
+        sent = (pipeline.translate(scan.corrected, style, noise="match") / style.white_matter for scan in others)
+        rows.append([name, f"{linear_auc(real, np.vstack(list(map(Scan.textures, others, sent)))):.2f}"])
+    print(markdown_table(rows))
+
+
+if __name__ == "__main__":
+    main()
