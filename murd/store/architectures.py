@@ -89,7 +89,7 @@ _RECORDS = (
             # The filter's gain is a logarithm of power: it at most triples an amplitude.
             "limits": RELEASED_NUMBERS["anchored"]["limits"] | {"gain": [-8.0, 2.2]},
             # `less_noise` is a logarithm of power too. The networks are told of no summary beyond `known_summary`.
-            "margins": RELEASED_NUMBERS["anchored"]["margins"] | {"less_noise": 0.5, "known_summary": 4.0},
+            "margins": RELEASED_NUMBERS["anchored"]["margins"] | {"less_noise": 0.64, "known_summary": 4.0},
         },
         engine="murd.inference.v3.engine:SpectralEngine",
         networks="murd.networks.spectral:Spectral",
