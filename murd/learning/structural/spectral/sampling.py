@@ -178,8 +178,8 @@ class SpectralSampler(Sampler):
         return self._curves(self._site_of[scan.file], site)
 
     def _curve_between(self, start: int, end: int) -> Tone:
-        tones = (self.site_features[site][TONES] for site in (start, end))
-        return curve_between(*tones, self.by_site[start][0].contrast)
+        here, there = (self.site_features[site][TONES] for site in (start, end))
+        return curve_between(here, there, self.by_site[start][0].contrast)
 
     def _told(self, request: Request) -> Batch:
         own, wanted = request.summaries(self.numbers["margins"]["known_summary"])
