@@ -1,4 +1,7 @@
-"""Images outside what the tissue network knows are named rightly or not at all. All of them are simulated."""
+"""Images outside what the tissue network knows are named rightly or not at all. Most of them are simulated."""
+
+import os
+from pathlib import Path
 
 import numpy as np
 import phantoms
@@ -8,7 +11,10 @@ from scipy import ndimage
 from test_inspection import BRAIN, HEAD, INNER, NOISE, X, Y, Z, image, with_levels
 
 import murd
-from murd.inference.inspection.anatomy import name_contrast
+from murd.imaging.read import read_scan
+from murd.inference.inspection.anatomy import find_anatomy, name_contrast
+from murd.store.released import FIRST_TISSUE_MODEL
+from murd.tables.scans import read_table
 
 DIAGNOSES = ("look abnormal", "not upright", "looks ", "Use the model")
 
@@ -87,3 +93,10 @@ def test_an_even_cylinder_is_no_head():
 def test_a_flair_with_little_contrast_and_bright_lesions_is_not_post_contrast():
     assert name_contrast(fluid=0.47, grey=1.045, enhanced=0.007) == "flair"
     assert name_contrast(fluid=0.95, grey=1.01, enhanced=0.04) == "post-contrast"
+
+
+@pytest.mark.slow
+def test_real_flair_scans_are_named_flair_even_where_atrophy_darkens_the_cortex(real_scans):
+    rows = read_table(Path(os.environ["MURD_DATA"], "flair.csv")).rows
+    named = {row.path.name: find_anatomy(read_scan(row.path), FIRST_TISSUE_MODEL).contrast for row in rows}
+    assert named == dict.fromkeys(named, "flair") and "ms3d-19.nii.gz" in named

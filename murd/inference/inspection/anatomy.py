@@ -31,6 +31,7 @@ _FEWEST_VOXELS = 30  # for a tissue's level
 _FEW_ML = 3  # with less of the ventricles in view, the sulci give fluid's level
 _WHITE = [Tissue.WHITE_MATTER, Tissue.CEREBELLAR_WHITE_MATTER, Tissue.BRAINSTEM]
 _GREY = [Tissue.CORTEX, Tissue.CEREBELLAR_CORTEX]
+_THICK_GREY = [Tissue.HIPPOCAMPUS, Tissue.CEREBELLAR_CORTEX]
 _FLUID = [Tissue.BACKGROUND, Tissue.FLUID, Tissue.VENTRICLES]
 _MIXING_BLUR = 1.0  # in voxels of the tissue map: how far a tissue's partial volume reaches
 _VESSEL_LEVEL = 1.25  # times white matter
@@ -91,14 +92,16 @@ def describe_anatomy(tissues: TissueMap, spacing: np.ndarray, upright: bool) -> 
     )
     gain = bias.at(positions)
     little = bool(brain_ml < _SMALLEST_ADULT_ML)
-    fluid, cortex, enhanced = tissue_levels(tissues, tissues.intensities / gain)
+    even = tissues.intensities / gain
+    fluid, cortex, enhanced = tissue_levels(tissues, even)
+    enhanced /= _CROWDING_IN_A_SLAB if little else 1
     return Anatomy(
         tissues=tissues,
         upright=upright,
         bias=bias,
         white=white,
         white_gain=gain[white],
-        contrast=name_contrast(fluid, cortex, enhanced / _CROWDING_IN_A_SLAB if little else enhanced),
+        contrast=name_contrast(fluid, cortex, enhanced, _thick_grey_level(tissues, even)),
         fluid=fluid,
         cortex=cortex,
         little=little,
@@ -129,9 +132,16 @@ def tissue_levels(tissues: TissueMap, even: np.ndarray) -> tuple[float, float, f
     return fluid, level(Tissue.CORTEX), enhanced
 
 
-def name_contrast(fluid: float, grey: float, enhanced: float) -> str:
+def _thick_grey_level(tissues: TissueMap, even: np.ndarray) -> float:
+    """Of the grey matter that is too thick to mix with fluid, as an atrophied cortex does. Zero if none is in view."""
+    where = _surely(tissues, _THICK_GREY)
+    return float(np.median(even[where])) if np.count_nonzero(where) * VOXEL_ML > _FEW_ML else 0.0
+
+
+def name_contrast(fluid: float, grey: float, enhanced: float, thick_grey: float = 0.0) -> str:
     """From the order of the tissues, with white matter at 1."""
-    if grey > 1.03 and fluid < 0.7:  # its cortex may be barely brighter, and its lesions would pass for vessels
+    # Its grey matter may be barely brighter, and its lesions would pass for vessels.
+    if max(grey, thick_grey) > 1.03 and fluid < 0.7:
         return "flair"
     if grey < 1.05:
         if enhanced > _ENHANCED_SHARE and fluid < 1.4:  # vessels can lift fluid, but not to a T2w scan's level

@@ -44,7 +44,10 @@ def wrong_contrast(engine: Engine, corrected: Corrected) -> str | None:
     elif seen == "post-contrast":
         advice = "Give the scan from before the contrast agent if there is one."
     else:
-        advice = "No bundled model is for that contrast; `murd train` can make one."
+        advice = (
+            "No bundled model is for that contrast. Use `--method histogram` or `nyul` with a `--reference`, "
+            "or make a model with `murd train`."
+        )
     return (
         f"{corrected.scan.name} looks {CONTRASTS[seen]}, but the model {manifest['name']} is for "
         f"{CONTRASTS[expected]} scans. {advice}"
