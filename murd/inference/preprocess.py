@@ -20,6 +20,7 @@ _MARGIN_MM = 5.0
 _EDGE_MM = 1.0
 _FLOOR = 0.1  # of a voxel's intensity is always kept, or other tools would take dark fluid for background
 _WITH_SCALP = 1.3  # times the brain's volume; a scan with less signal than this was stripped
+_NEIGHBOURS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 _FEWEST_VOXELS = 500
 _LARGEST_MM = 600
 
@@ -108,7 +109,7 @@ class Prepared:
 
 def prepare(corrected: Corrected, voxel_mm: float, tone: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Prepared:
     """The brain alone. `tone` is applied to it first."""
-    return _prepare(corrected, corrected.box, corrected.mask, voxel_mm, tone, lanczos)
+    return _prepare(corrected, corrected.box, corrected.mask, voxel_mm, tone, lanczos, _clipped)
 
 
 def prepare_head(corrected: Corrected, voxel_mm: float, tone: Callable[[np.ndarray], np.ndarray]) -> Prepared:
@@ -116,7 +117,7 @@ def prepare_head(corrected: Corrected, voxel_mm: float, tone: Callable[[np.ndarr
     signal = (corrected.data > 0) | corrected.mask
     stripped = np.count_nonzero(signal) < _WITH_SCALP * np.count_nonzero(corrected.mask)
     box = _brain_box(signal, corrected.scan.spacing)
-    return _prepare(corrected, box, signal if stripped else None, voxel_mm, tone, wide_lanczos)
+    return _prepare(corrected, box, signal if stripped else None, voxel_mm, tone, wide_lanczos, _without_hot_voxels)
 
 
 def _prepare(
@@ -126,6 +127,7 @@ def _prepare(
     voxel_mm: float,
     tone: Callable[[np.ndarray], np.ndarray],
     kernel: Kernel,
+    tamed: Callable[[np.ndarray], np.ndarray],
 ) -> Prepared:
     """If only a part of the scan is `kept`, that is faded outwards."""
     before = tone(corrected.data[box])
@@ -133,13 +135,26 @@ def _prepare(
     mask = corrected.mask[box]
     thick, axis, new_spacing = slicing(spacing, voxel_mm)
     grid = Regrid.covering(mask.shape, spacing, new_spacing)
-    extended = np.minimum(before, BRIGHTEST)
+    extended = tamed(before)
     if kept is not None:
         extended = _extend(extended, kept[box], spacing)
     voxels = np.ascontiguousarray(np.moveaxis(np.maximum(grid.forward(extended, kernel), 0), axis, 0))
     cover = np.ascontiguousarray(np.moveaxis(grid.forward(mask, linear), axis, 0))
     core = smooth(cover, [0 if thick else 1.3, 1.3, 1.3]) > 0.95
     return Prepared(box, before, extended, Stack(voxels, core, thick), grid, axis, kernel)
+
+
+def _clipped(volume: np.ndarray) -> np.ndarray:
+    return np.minimum(volume, BRIGHTEST)
+
+
+def _without_hot_voxels(volume: np.ndarray) -> np.ndarray:
+    """Even clipped, one would ring under a filter and whiten a spectrum. It gets its neighbours' median."""
+    calm = _clipped(volume)
+    hot = np.transpose(np.unravel_index(np.flatnonzero(volume > BRIGHTEST), volume.shape))
+    neighbours = np.clip(hot[:, None] + _NEIGHBOURS, 0, np.subtract(volume.shape, 1))
+    calm[tuple(hot.T)] = np.median(calm[tuple(neighbours.T)], 0)
+    return calm
 
 
 def on_model_grid(corrected: Corrected, voxel_mm: float) -> Corrected:
