@@ -100,6 +100,10 @@ class Engine(ABC):
         """A study's `estimate` of a site, with what no scan can tell of it, for an engine that `learns_sites`."""
         raise NotImplementedError
 
+    def same_scanner(self, style: np.ndarray, other: np.ndarray) -> bool:
+        """Whether two styles are known to be as alike as those of one scanner."""
+        return False
+
     def comparable(self, styles: np.ndarray) -> np.ndarray:
         """The numbers of styles whose unit is a typical difference between scanners."""
         return styles

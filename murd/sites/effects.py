@@ -145,6 +145,9 @@ def fit_sites(
     if not options.curves or sample.freedom() < 1:
         return fit
     quantiles, levels = Baseline.fit(_translated_quantiles(pipeline, fit, measured, pool), sample)
+    # Where the target's own scanner is among the sites, the others come to it, and it is not drawn towards them.
+    if of_target := _sites_of_target(pipeline, fit):
+        quantiles = replace(quantiles, middle=np.mean([levels[site] for site in of_target], 0))
     return _with_curves(replace(fit, quantiles=quantiles), levels if len(levels) > 1 else {})
 
 
@@ -239,6 +242,13 @@ def _with_what_was_learned(pipeline: Pipeline, site: str, estimate: np.ndarray, 
     if signature_towards(pipeline.stored.weights, known, target):
         return np.array(known.vector)
     return pipeline.engine.with_learned(estimate, np.array(known.vector))
+
+
+def _sites_of_target(pipeline: Pipeline, fit: SiteFit) -> list[str]:
+    if fit.options.target is None:
+        return []
+    target = np.array(fit.target.vector)
+    return [site for site, own in fit.sites.items() if pipeline.engine.same_scanner(np.array(own.style.vector), target)]
 
 
 def _translated_quantiles(pipeline: Pipeline, fit: SiteFit, measured: Sequence[_Measured], pool: Pool) -> np.ndarray:
