@@ -31,21 +31,9 @@ def model():
     return murd.load()
 
 
-def t1w_of_pipeline(version):
-    """One that the zoo lacks is the candidate for it."""
-    root = Path(__file__).parents[1]
-    released = root / "zoo" / "t1w" / str(version)
-    return murd.load(released if released.is_dir() else root / "training" / "candidate")
-
-
 @pytest.fixture(scope="session", params=[1, 2, 3], ids="pipeline-{}".format)
 def any_model(request):
-    return t1w_of_pipeline(request.param)
-
-
-@pytest.fixture(scope="session")
-def third():
-    return t1w_of_pipeline(3)
+    return murd.load(f"t1w@{request.param}")
 
 
 @pytest.fixture

@@ -52,7 +52,7 @@ def plain():
 
 
 def test_an_ordinary_head_has_a_brain_its_tissues_and_no_problem(plain):
-    assert (plain.contrast, plain.problems, plain.model) == ("t1w", [], "t1w@2")
+    assert (plain.contrast, plain.problems, plain.model) == ("t1w", [], "t1w@3")
     assert phantoms.dice(voxels(plain.mask) > 0, BRAIN) > 0.93
     tissues = voxels(plain.tissues)
     np.testing.assert_array_equal(tissues > 0, voxels(plain.mask) > 0)

@@ -25,30 +25,30 @@ def error(result, goal):
 
 
 @pytest.mark.slow
-def test_references_of_other_people_undo_a_simulated_filter_that_earlier_styles_cannot_describe(third, real_scans):
+def test_references_of_other_people_undo_a_simulated_filter_that_earlier_styles_cannot_describe(model, real_scans):
     def enhanced(image):
         data = ndimage.convolve1d(voxels(image) ** 0.8, [-0.2, 0, 0, 1.4, 0, 0, -0.2], 0)
         return nib.Nifti1Image(np.maximum(data, 1) * (voxels(image) > 0), image.affine)
 
     *people, truth = [nib.load(row.path) for row in real_scans if row.split == "finetune"]
     errors = []
-    for model in (murd.load("t1w@2"), third):
-        old, new = (pipeline_of(model).style(reference=x) for x in (list(map(enhanced, people[:2])), people[2:]))
-        errors.append(error(model.harmonize(enhanced(truth), source=old, to=new), truth))
+    for one in (murd.load("t1w@2"), model):
+        old, new = (pipeline_of(one).style(reference=x) for x in (list(map(enhanced, people[:2])), people[2:]))
+        errors.append(error(one.harmonize(enhanced(truth), source=old, to=new), truth))
     assert 20 * np.log10(errors[0] / errors[1]) > 2
 
 
 @pytest.fixture(scope="module")
-def tuned(third):
+def tuned(model):
     with pytest.warns(murd.MurdWarning, match="'lone' has one scan"):
-        return third.finetune({"old": OLD, "new": NEW, "lone": phantoms.soft_brain(7)}, steps=20, progress=False)
+        return model.finetune({"old": OLD, "new": NEW, "lone": phantoms.soft_brain(7)}, steps=20, progress=False)
 
 
 @pytest.mark.slow
-def test_fine_tuning_without_pairs_does_as_well_as_guidance(third, tuned):
+def test_fine_tuning_without_pairs_does_as_well_as_guidance(model, tuned):
     scan, goal = phantoms.enhanced_brain(9), phantoms.brain(9)
-    old, new = (third.style(reference=scans) for scans in (OLD, NEW))
-    guided, fitted = third.harmonize(scan, source=old, to=new), tuned.harmonize(scan, source="old", to="new")
+    old, new = (model.style(reference=scans) for scans in (OLD, NEW))
+    guided, fitted = model.harmonize(scan, source=old, to=new), tuned.harmonize(scan, source="old", to="new")
     assert error(fitted, goal) < 1.03 * error(guided, goal) < error(scan, goal)
 
 
@@ -59,9 +59,9 @@ def test_one_scan_gives_its_site_its_contrast(tuned):
 
 
 @pytest.mark.slow
-def test_old_sites_stay_put(third, tuned):
-    for site in third.sites:
-        before, after = (voxels(model.harmonize(phantoms.head(), to=site)) for model in (third, tuned))
+def test_old_sites_stay_put(model, tuned):
+    for site in model.sites:
+        before, after = (voxels(one.harmonize(phantoms.head(), to=site)) for one in (model, tuned))
         assert 0 < np.abs(after - before)[before > 300].mean() < 5
 
 
@@ -71,7 +71,7 @@ def test_a_study_takes_what_was_learned_of_the_sites_that_the_model_knows(tuned,
         (tmp_path / "in" / site).mkdir(parents=True)
         for number, scan in enumerate(scans):
             nib.save(scan, tmp_path / "in" / site / f"{number}.nii")
-    murd.harmonize_study(tmp_path / "in", tmp_path / "out", model=tuned, source="site", to="new", jobs=1)
+    murd.harmonize_study(tmp_path / "in", tmp_path / "out", model=tuned, source="site", to="new", workers=1)
     known, unknown = (murd.Style.load(tmp_path / f"out/styles/fit-1/{site}.json") for site in ("old", "unknown"))
     learned = pipeline_of(tuned).style("old").vector[LEARNED_NUMBERS]
     assert any(learned) and known.vector[LEARNED_NUMBERS] == pytest.approx(learned)

@@ -1,4 +1,4 @@
-"""Train a harmonizer on the scans of $MURD_DATA/scans.csv, and put it in zoo/ or, as a candidate, beside this file.
+"""Train a harmonizer on the scans of $MURD_DATA/scans.csv, and put it in zoo/.
 
 python training/harmonizers.py t1w runs/t1w
 python training/harmonizers.py t1w runs/t1w-plain --ablate
@@ -18,16 +18,14 @@ from simulated_t2w import write_simulated_t2w
 import murd
 from murd.harmonizer import pipeline_of
 from murd.inference.engine import export_graphs
-from murd.store.folder import StoredModel, write_model
+from murd.store.folder import StoredModel
 from murd.tables.scans import read_table, write_table
 
-CANDIDATE = Path(__file__).resolve().with_name("candidate")  # a model waits here until it is fit for the zoo
 LICENCE = "CC-BY-SA-3.0"
 RECIPES: dict[str, dict] = {
     "t1w": {
         "version": 3,
         "architecture": "spectral",
-        "candidate": True,
         "sites": ("philips-1.5t", "philips-3t", "siemens-3t"),
         "steps": 4500,
         "data": "IXI (Guy's Hospital), OpenNeuro ds002748 and OpenfMRI ds000011",
@@ -74,10 +72,7 @@ def main() -> None:
     stored.manifest["training"]["data"] += f", from {recipe['data']}"
     for site in stored.manifest["sites"]:
         site["scanner"] = SCANNERS[site["name"]]
-    if recipe.get("candidate"):
-        write_model(stored, CANDIDATE, replace=True)
-    else:
-        publish(stored, recipe["summary"])
+    publish(stored, recipe["summary"])
 
 
 def add_simulated_scans(table: Path) -> None:

@@ -1,16 +1,15 @@
-"""A sheet of enlarged crops of five scanners, sent to each site, beside real crops of that site.
+"""The README's sheet: enlarged crops of five scanners, sent to each site, beside real crops of that site.
 
-python -m evaluation.structural.crops training/candidate crops.jpg
+python -m evaluation.structural.crops
 """
 
 import io
-import sys
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from evaluation.shared import SITES, scans
+from evaluation.shared import ROOT, SITES, scans
 from murd._utils.files import write_bytes
 from murd.harmonizer import pipeline_of
 from murd.imaging.contrasts import T1W
@@ -40,7 +39,7 @@ def crop(volume: np.ndarray, corrected: Corrected) -> np.ndarray:
 
 
 def main() -> None:
-    model = pipeline_of(sys.argv[1])
+    model = pipeline_of("t1w")
     rows = {row.subject: row for row in scans(lambda row: row.subject in SOURCES)}
     sources = [model.inspect(rows[subject].path, rows[subject].mask) for subject in SOURCES]
     lines = {"As scanned": [crop(source.data, source) for source in sources]}
@@ -64,7 +63,7 @@ def main() -> None:
         grid[int(column >= len(SOURCES)), column].set_title(title, color="white", fontsize=11)
     stream = io.BytesIO()
     figure.savefig(stream, format="jpeg", dpi=120, pil_kwargs={"quality": _QUALITY})
-    write_bytes(sys.argv[2], stream.getvalue())
+    write_bytes(ROOT / "docs" / "pictures" / "crops.jpg", stream.getvalue())
 
 
 if __name__ == "__main__":

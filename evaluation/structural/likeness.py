@@ -1,9 +1,8 @@
-"""Do outputs pass for the target's own scans, and what do the networks add?
+"""Do outputs pass for the target's own scans, and what do the networks add? A table of docs/results.md.
 
-python -m evaluation.structural.likeness training/candidate runs/t1w-plain
+python -m evaluation.structural.likeness runs/t1w-plain/model
 
-The first is a `spectral` model, and the second the same trained without discriminators. Each cell has the AUC of a
-linear classifier and KID, both against eight real scans of the site. Lower is better.
+The argument is `t1w`, trained without discriminators.
 """
 
 import sys
@@ -13,7 +12,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from evaluation.shared import SITES, first_of_each_site, markdown_table, scans
+from evaluation.shared import SITES, first_of_each_site, publish_table, scans
 from murd import metrics
 from murd.harmonizer import pipeline_of
 from murd.imaging.contrasts import T1W
@@ -99,12 +98,12 @@ def figures(real: list[Seen], versions: dict[str, list[Seen]]) -> dict[str, str]
 
 
 def main() -> None:
-    model = pipeline_of(sys.argv[1])
+    model = pipeline_of("t1w")
     ways: dict[str, Way] = {
         "Bias correction only": lambda scan, site: scan.corrected.data,
         "`t1w@2`": partial(sent, pipeline_of("t1w@2")),
         "`--method spectrum`": partial(sent, model, networks=False),
-        "Without discriminators": partial(sent, pipeline_of(sys.argv[2])),
+        "Without discriminators": partial(sent, pipeline_of(sys.argv[1])),
         f"`{model.label}`": partial(sent, model),
     }
     sources = other_scanners(model)
@@ -116,7 +115,7 @@ def main() -> None:
         columns.append(figures(real, {name: [x.seen(way(x, site)) for x in others] for name, way in ways.items()}))
     header = ["AUC, KID", *(f"To `{site}`" for site in SITES)]
     rows_of_table = [[name, *(column[name] for column in columns)] for name in ways]
-    print(markdown_table([header, *rows_of_table]))
+    publish_table("docs/results.md", "likeness", [header, *rows_of_table], ["t1w", "t1w@2"])
 
 
 if __name__ == "__main__":

@@ -1,17 +1,15 @@
-"""What fine-tuning a `spectral` model gains on a real scanner, without travelling subjects.
+"""What fine-tuning `t1w` gains on a real scanner, without travelling subjects. A table of docs/finetune.md.
 
-python -m evaluation.structural.new_vendor training/candidate
+python -m evaluation.structural.new_vendor
 
 It learns `siemens-1.5t` from its `finetune` scans, and sends other scanners' scans there. A linear classifier then
 tells them from that site's young `test` scans. The weights are not kept, since the scans are non-commercial.
 """
 
-import sys
-
 import numpy as np
 
 import murd
-from evaluation.shared import first_of_each_site, markdown_table, scans
+from evaluation.shared import first_of_each_site, publish_table, scans
 from evaluation.structural.likeness import Scan, other_scanners
 from murd.harmonizer import pipeline_of
 from murd.imaging.texture import LEARNED_NUMBERS
@@ -25,7 +23,7 @@ _OLDEST = 45  # years; the `finetune` scans are of young people
 
 
 def main() -> None:
-    model = murd.load(sys.argv[1])
+    model = murd.load("t1w")
     guides = [row.path for row in scans(lambda row: row.split == "finetune")]
     parent, tuned = pipeline_of(model), pipeline_of(model.finetune({SITE: guides}))
     measured = np.array(tuned.style(SITE).vector)
@@ -43,7 +41,7 @@ def main() -> None:
     for name, (pipeline, style) in ways.items():
         sent = (pipeline.translate(scan.corrected, style, noise="match") / style.white_matter for scan in others)
         rows.append([name, f"{linear_auc(real, np.vstack(list(map(Scan.textures, others, sent)))):.2f}"])
-    print(markdown_table(rows))
+    publish_table("docs/finetune.md", "vendor", rows, ["t1w"])
 
 
 if __name__ == "__main__":

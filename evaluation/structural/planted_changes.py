@@ -54,8 +54,8 @@ def atrophy() -> None:
         ways: dict[str, dict] = {
             "Bias correction only": {"method": "histogram", "strength": 0},
             "Histogram matching": {"method": "histogram"},
-            "`t1w@2`": {},
-            "`t1w@2` with `source`": {"source": site},
+            "`t1w`": {},
+            "`t1w` with `source`": {"source": site},
         }
         for name, options in ways.items():
             limit = np.percentile(harmonized(model, corrected, healthy * mask, to=target, **options)[mask], 15)

@@ -1,17 +1,16 @@
-"""One person on many simulated scanners: how steady is the white-matter share?
+"""One person on many simulated scanners: how steady is the white-matter share? A table of docs/results.md.
 
-python -m evaluation.structural.steadiness training/candidate
+python -m evaluation.structural.steadiness
 
 Apart from their contrast, the scanners come from the simulator that a `spectral` model is trained with.
 """
 
-import sys
 from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
 
-from evaluation.shared import first_of_each_site, markdown_table, scans
+from evaluation.shared import first_of_each_site, publish_table, scans
 from murd import metrics
 from murd.harmonizer import pipeline_of
 from murd.imaging.contrasts import T1W
@@ -48,7 +47,7 @@ def white_shares(quantiles: list[np.ndarray]) -> np.ndarray:
 
 
 def main() -> None:
-    newest, earlier = pipeline_of(sys.argv[1]), pipeline_of("t1w@2")
+    newest, earlier = pipeline_of("t1w"), pipeline_of("t1w@2")
     rng = np.random.default_rng(_SEED)
     spreads: dict[str, list[np.ndarray]] = {}
     for row in first_of_each_site(scans(lambda row: row.split == "test" and row.site in _SITES), 1):
@@ -70,7 +69,7 @@ def main() -> None:
             spreads.setdefault(name, []).append(white_shares(of_scanners).std(0, ddof=1))
     rows = [[name, *(f"{value:.2f}" for value in np.mean(of_people, 0))] for name, of_people in spreads.items()]
     header = ["SD of the white-matter share, %", "Adaptive segmenter", "Fixed segmenter"]
-    print(markdown_table([header, *rows]))
+    publish_table("docs/results.md", "steadiness", [header, *rows], ["t1w", "t1w@2"])
 
 
 if __name__ == "__main__":

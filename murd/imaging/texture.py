@@ -24,6 +24,7 @@ SUMMARY_SIZE = 2 * BANDS
 WHITE, CORTEX = MAPS = range(2)  # the tissue maps, which say where each spectrum is measured
 
 _COARSE = (RADII > 0.02) & (RADII < 0.07)  # the size of gyri, which every scanner resolves
+_FINE = np.clip((RADII - 0.07) / 0.08, 0, 1)  # rises from there to the thickness of the cortex
 # A typical scan's spectra by the distance from zero, and a typical difference between scanners in each part.
 _USUAL_AT = [0, 0.125, 0.25, 0.375, 0.5, 0.87]
 _USUAL_SHAPE = np.interp(RADII, _USUAL_AT, [0.5, -1.4, -4.6, -6.5, -8, -10]).astype(np.float32)
@@ -52,6 +53,10 @@ class Texture:
     def power_at(self, level: float) -> np.ndarray:
         """The shape of its spectrum, at another scan's level."""
         return self.power + (level - self.level)
+
+    def softened(self, amount: float) -> "Texture":
+        """With less power in all that is finer than gyri, by `amount` as a logarithm."""
+        return Texture(self.power - amount * _FINE, self.noise)
 
     def gains_to_usual(self) -> np.ndarray:
         """The logarithms of power that would give its spectrum a typical scan's shape."""

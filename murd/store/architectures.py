@@ -88,8 +88,9 @@ _RECORDS = (
             "mask": FIRST_TISSUE_MODEL,
             # The filter's gain is a logarithm of power: it at most triples an amplitude.
             "limits": RELEASED_NUMBERS["anchored"]["limits"] | {"gain": [-8.0, 2.2]},
-            # `less_noise` is a logarithm of power too. The networks are told of no summary beyond `known_summary`.
-            "margins": RELEASED_NUMBERS["anchored"]["margins"] | {"less_noise": 0.64, "known_summary": 4.0},
+            # So are `less_noise` and `softer`. The networks are told of no summary beyond `known_summary`.
+            "margins": RELEASED_NUMBERS["anchored"]["margins"]
+            | {"less_noise": 0.64, "softer": 0.06, "known_summary": 4.0},
         },
         engine="murd.inference.v3.engine:SpectralEngine",
         networks="murd.networks.spectral:Spectral",

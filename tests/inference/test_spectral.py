@@ -35,11 +35,11 @@ def planted(kind):
 @pytest.mark.parametrize("kind", ["line", "spot"])
 @pytest.mark.parametrize("step", [-0.7, 0.7])
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_planted_detail_keeps_its_place_and_gets_the_targets_contrast(third, kind, step, order):
+def test_a_planted_detail_keeps_its_place_and_gets_the_targets_contrast(model, kind, step, order):
     source, target = list(SCANNERS)[::order]
     where, plain = planted(kind), LEVELS[LABELS]
-    style = third.style(reference=scanned(plain, target, seed=1))
-    before, after = (voxels(third.harmonize(scanned(x, source), to=style)) for x in (plain, plain + step * where))
+    style = model.style(reference=scanned(plain, target, seed=1))
+    before, after = (voxels(model.harmonize(scanned(x, source), to=style)) for x in (plain, plain + step * where))
     found = np.sign(step) * (after - before) / 1000
     expected = ndimage.gaussian_filter(abs(step) * where, SCANNERS[target][0])
     assert found[where].mean() == pytest.approx(expected[where].mean(), rel=0.3)
@@ -49,42 +49,42 @@ def test_a_planted_detail_keeps_its_place_and_gets_the_targets_contrast(third, k
 
 
 @pytest.mark.parametrize("site", ["philips-1.5t", "philips-3t", "siemens-3t"])
-def test_no_spot_appears_in_plain_white_matter(third, site):
+def test_no_spot_appears_in_plain_white_matter(model, site):
     scan = scanned(LEVELS[LABELS], "sharp and noisy")
-    before, after = (ndimage.gaussian_filter(voxels(x), 0.8)[DEPTH > 5] for x in (scan, third.harmonize(scan, to=site)))
+    before, after = (ndimage.gaussian_filter(voxels(x), 0.8)[DEPTH > 5] for x in (scan, model.harmonize(scan, to=site)))
     assert np.ptp(after) < 1.2 * np.ptp(before)
 
 
 @pytest.mark.parametrize("method", ["murd", "spectrum"])
-def test_a_soft_scan_becomes_as_sharp_as_its_reference(third, method):
+def test_a_soft_scan_becomes_as_sharp_as_its_reference(model, method):
     def steepness(image):
         slopes = np.gradient(ndimage.gaussian_filter(voxels(image), 0.5))
         return np.percentile(np.linalg.norm(slopes, axis=0)[INNER], 95)
 
     sharp, soft = (scanned(LEVELS[LABELS], scanner) for scanner in SCANNERS)
-    result = third.harmonize(soft, reference=sharp, method=method)
+    result = model.harmonize(soft, reference=sharp, method=method)
     assert abs(steepness(result) - steepness(sharp)) < 0.5 * (steepness(sharp) - steepness(soft))
 
 
-def test_the_networks_remove_noise_that_the_filter_alone_must_leave(third):
+def test_the_networks_remove_noise_that_the_filter_alone_must_leave(model):
     scan, reference = (phantoms.brain(3, labels=LABELS, noise=noise) for noise in (0.05, 0.015))
-    full, linear = (voxels(third.harmonize(scan, reference=reference, method=m)) for m in ("murd", "spectrum"))
+    full, linear = (voxels(model.harmonize(scan, reference=reference, method=m)) for m in ("murd", "spectrum"))
     truth = voxels(phantoms.brain(3, labels=LABELS, noise=0))
     assert full[DEPTH > 4].std() < 0.8 * linear[DEPTH > 4].std()
     assert np.std((full - truth)[INNER]) < np.std((linear - truth)[INNER])
 
 
-def test_the_scalp_follows_the_brain_and_there_is_no_seam(third):
+def test_the_scalp_follows_the_brain_and_there_is_no_seam(model):
     head = phantoms.head()
     noisy = np.abs(voxels(head) + np.random.default_rng(1).normal(0, 25, head.shape))
     other = nib.Nifti1Image(noisy.astype(np.float32), head.affine)
     brain = voxels(murd.inspect(head).mask) > 0
     outside_mm = ndimage.distance_transform_edt(~brain, 1.5) - ndimage.distance_transform_edt(brain, 1.5)
-    source, target = (third.style(reference=x) for x in (other, head))
+    source, target = (model.style(reference=x) for x in (other, head))
 
     def added_noise(strength):
         return np.subtract(
-            *(voxels(third.harmonize(x, source=source, to=target, strength=strength)) for x in (other, head))
+            *(voxels(model.harmonize(x, source=source, to=target, strength=strength)) for x in (other, head))
         )
 
     before, after = added_noise(0), added_noise(1)
@@ -94,7 +94,7 @@ def test_the_scalp_follows_the_brain_and_there_is_no_seam(third):
     assert np.abs(np.diff(kept)).max() < 0.15
 
 
-def test_matched_noise_reaches_the_air_as_a_scanners_would(third):
+def test_matched_noise_reaches_the_air_as_a_scanners_would(model):
     def with_noise(head, sd):
         real, imaginary = np.random.default_rng(1).normal(0, sd, (2, *head.shape))
         return nib.Nifti1Image(np.float32(np.hypot(voxels(head) + real, imaginary)), head.affine)
@@ -102,19 +102,19 @@ def test_matched_noise_reaches_the_air_as_a_scanners_would(third):
     head = phantoms.head()
     air = ndimage.distance_transform_edt(voxels(murd.inspect(head).mask) == 0, 1.5) > 30
     noisy = with_noise(head, 25)
-    calm, matched = (voxels(third.harmonize(head, reference=noisy, noise=way))[air] for way in ("remove", "match"))
+    calm, matched = (voxels(model.harmonize(head, reference=noisy, noise=way))[air] for way in ("remove", "match"))
     for measure in (np.mean, np.std):
         wanted = measure(voxels(noisy)[air])
         assert abs(measure(matched) - wanted) < 0.5 * abs(measure(calm) - wanted)
 
 
-def test_noise_that_a_soft_target_takes_is_no_damage_but_stripes_from_the_networks_are(third, monkeypatch):
+def test_noise_that_a_soft_target_takes_is_no_damage_but_stripes_from_the_networks_are(model, monkeypatch):
     # Phantoms miss the true limit only when they lie outside the model's range.
     monkeypatch.setattr(check, "_EDGE_LIMITS", {0.5: 0.94, 1.0: 0.94})
     calm = phantoms.brain(3, labels=LABELS, blur=0.9, noise=0.01)
     data = voxels(phantoms.brain(3, labels=LABELS, blur=0.9, noise=0.032))
     sharp = nib.Nifti1Image(np.abs(data + 1.5 * (data - ndimage.gaussian_filter(data, 0.6))) * (LABELS > 0), np.eye(4))
-    result = third.harmonize(sharp, reference=calm)  # a fallback would warn, and so fail
+    result = model.harmonize(sharp, reference=calm)  # a fallback would warn, and so fail
     assert phantoms.edge_agreement(sharp, result, INNER) < 0.94 < 0.97 < phantoms.edge_agreement(calm, result, INNER)
 
     def stripes(stack, *_):
@@ -122,7 +122,7 @@ def test_noise_that_a_soft_target_takes_is_no_damage_but_stripes_from_the_networ
 
     monkeypatch.setattr(engine, "slab_change", stripes)
     with pytest.warns(murd.MurdWarning, match="did not keep the scan's edges"):
-        third.harmonize(sharp, reference=calm)
+        model.harmonize(sharp, reference=calm)
 
 
 def test_a_model_without_a_spectrum_says_which_kind_has_one():

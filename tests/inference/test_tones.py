@@ -35,10 +35,10 @@ def test_no_tones_make_the_curve_steep_or_flat_or_move_white_matter(shifts):
 
 
 @pytest.fixture(scope="module")
-def person(third, real_scans):
+def person(model, real_scans):
     """With white matter at 1, and where the brain's inside is."""
     row = next(row for row in real_scans if (row.site, row.split, row.contrast) == ("siemens-1.5t", "test", "t1w"))
-    even = third.harmonize(row.path, to="siemens-3t", strength=0)
+    even = model.harmonize(row.path, to="siemens-3t", strength=0)
     return voxels(even) / 1000, even.affine, ndimage.binary_erosion(voxels(even) > 0, iterations=3)
 
 
@@ -48,18 +48,18 @@ def sent(model, person, data):
 
 
 @pytest.mark.slow
-def test_a_scanner_that_bends_the_tone_elsewhere_is_followed_better_than_by_the_anchors(third, person):
+def test_a_scanner_that_bends_the_tone_elsewhere_is_followed_better_than_by_the_anchors(model, person):
     data = person[0]
     other = np.interp(data, [0, 0.19, 0.55, 1, 9], [0, 0.13, 0.73, 1, 5.8])
     gaps = []
-    for one in (third, murd.load("t1w@2")):
+    for one in (model, murd.load("t1w@2")):
         first, second = (np.percentile(sent(one, person, x), PERCENTILES) for x in (data, other))
         gaps.append(np.abs(first - second).mean())
     assert gaps[0] < 0.7 * gaps[1]
 
 
 @pytest.mark.slow
-def test_most_of_a_simulated_atrophy_is_kept(third, person):
+def test_most_of_a_simulated_atrophy_is_kept(model, person):
     data, _, inner = person
     fluid = np.maximum(0.6 - data, 0) * (data > 0)
     thinned = np.maximum(data - 0.4 * (ndimage.grey_dilation(fluid, size=(1, 3, 3)) - fluid), 0.05 * data)
@@ -67,13 +67,13 @@ def test_most_of_a_simulated_atrophy_is_kept(third, person):
     def fluid_gained(healthy, thin):
         return np.mean(thin < np.percentile(healthy, 15)) - 0.15
 
-    after = fluid_gained(sent(third, person, data), sent(third, person, thinned))
+    after = fluid_gained(sent(model, person, data), sent(model, person, thinned))
     assert after == pytest.approx(fluid_gained(data[inner], thinned[inner]), rel=0.35)
 
 
-def test_a_scan_guided_by_itself_keeps_its_tone(third):
+def test_a_scan_guided_by_itself_keeps_its_tone(model):
     head = phantoms.head()
-    guided, untouched = (voxels(third.harmonize(head, reference=head, strength=x)) for x in (1, 0))
+    guided, untouched = (voxels(model.harmonize(head, reference=head, strength=x)) for x in (1, 0))
     np.testing.assert_allclose(guided, untouched, atol=0.5)
-    even = voxels(third.harmonize(head, to="philips-3t", strength=0))
+    even = voxels(model.harmonize(head, to="philips-3t", strength=0))
     np.testing.assert_allclose(guided / guided.mean(), even / even.mean(), atol=2e-3)

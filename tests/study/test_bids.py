@@ -155,8 +155,9 @@ def test_a_style_is_of_plain_scans_and_follows_them_to_a_new_name_but_not_throug
     root = dataset(tmp_path, {SCANS[0]: 0, SCANS[1]: 1, enhanced: 2, "T1w.json": PRISMA})
 
     def styles_after(files, *further_warnings):
-        with pytest.warns(MurdWarning) as said:
+        with pytest.warns(MurdWarning) as caught:
             result = study(model, dataset(root, files), source="site")
+        said = [warning for warning in caught if warning.category is MurdWarning]
         expected = ["only one or two scans", *further_warnings]
         assert len(said) == len(expected) and all(any(words in str(w.message) for w in said) for words in expected)
         assert "contrast agent" in result.doubtful[root / enhanced][0]

@@ -46,7 +46,7 @@ def test_equal_names_do_not_collide_and_each_output_is_that_of_harmonize(model, 
         np.testing.assert_array_equal(nib.load(output).dataobj, model.harmonize(scan, to=SITE).dataobj)
         sidecar = json.loads(Path(str(output).replace(".nii.gz", ".json")).read_text())
         assert sidecar["InputSHA256"] == hashlib.sha256(scan.read_bytes()).hexdigest()
-        assert (sidecar["Model"]["Name"], sidecar["Model"]["Version"], sidecar["Style"]["Label"]) == ("t1w", 2, SITE)
+        assert (sidecar["Model"]["Name"], sidecar["Model"]["Version"], sidecar["Style"]["Label"]) == ("t1w", 3, SITE)
     page = (folder / "out/qc.html").read_text()
     assert "&lt;b&gt;&amp;" in page and "qc/%3Cb%3E%26/t1_murd.jpg" in page
     assert len(study(model, folder, folder / "out").reused) == 3, "outputs inside the folder were taken for inputs"

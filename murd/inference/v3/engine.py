@@ -64,8 +64,10 @@ class SpectralEngine(AnchoredEngine):
         # Guessed tissues tell too little of one scan's scanner.
         curve = self._curve_of_tones(start, end if corrected.anchored or not alone else start, alone)
 
-        target = Texture.of(style)
-        margin = numbers["margins"]["less_noise"] * share_of_margin(own, style) if networks else 0.0
+        share = share_of_margin(own, style)
+        # One scan's spectrum is known only roughly, and too sharp is the worse error: it draws rims and raises noise.
+        target = Texture.of(style).softened(numbers["margins"]["softer"] * share * alone)
+        margin = numbers["margins"]["less_noise"] * share if networks else 0.0
         resolved = _resolved(prepared)
         request = plan_request(_retoned(stack, own, curve), target, numbers["limits"]["gain"], margin, resolved, alone)
         # The curve comes second, since the tones were measured without the scanner's blur and noise.
@@ -117,6 +119,9 @@ class SpectralEngine(AnchoredEngine):
 
     def with_learned(self, estimate: np.ndarray, site_style: np.ndarray) -> np.ndarray:
         return np.concatenate([estimate[: LEARNED_NUMBERS.start], site_style[LEARNED_NUMBERS]])
+
+    def same_scanner(self, style: np.ndarray, other: np.ndarray) -> bool:
+        return not unlikeness(style, other)
 
     def comparable(self, styles: np.ndarray) -> np.ndarray:
         return styles[..., : len(FEATURES)]
