@@ -90,9 +90,10 @@ def test_the_output_file_has_none_of_the_usual_faults(run, tmp_path, clean):
     assert np.abs(result - clean)[BRAIN].mean() < 3, "an axis was flipped, or the scale factor lost"
     assert np.mean(result[BRAIN] == result[BRAIN].round()) < 0.01, "rounded"
     assert result.min() >= 0, "negative"
-    fluid = ndimage.binary_erosion(LABELS != phantoms.GREY) & (LABELS == phantoms.CSF)
-    rim = fluid & ~ndimage.binary_erosion(BRAIN)
-    assert result[~BRAIN].max() < 1 and result[rim].mean() < 1.1 * result[fluid & ~rim].mean(), "a halo"
+    fluid = LABELS == phantoms.CSF
+    rim = fluid & ndimage.binary_erosion(LABELS != phantoms.GREY) & ~ndimage.binary_erosion(BRAIN)
+    pure = ndimage.binary_erosion(fluid, iterations=2)
+    assert result[~BRAIN].max() < 1 and result[rim].mean() < 1.1 * result[pure].mean(), "a halo"
 
 
 @pytest.fixture(scope="module")

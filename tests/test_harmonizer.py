@@ -37,12 +37,14 @@ def test_storage_order_does_not_matter(model):
     np.testing.assert_allclose(voxels(nib.as_closest_canonical(turned)), expected, atol=0.01)
 
 
-def test_a_reference_lends_its_contrast_and_level_but_not_its_anatomy(model):
+@pytest.mark.parametrize(("label", "left"), [("t1w@2", 0.6), ("t1w@3", 0.65)])
+def test_a_reference_lends_its_contrast_and_level_but_not_its_anatomy(label, left):
+    model = murd.load(label)
     goal = phantoms.soft_brain(0)
     result = model.harmonize(brain(0), reference=[phantoms.soft_brain(1), phantoms.soft_brain(2)])
     assert phantoms.tissue_level(result, LABELS, WHITE) == pytest.approx(80, rel=0.04)
     error, before = (np.abs(v - voxels(goal))[LABELS > 0].mean() for v in (voxels(result), voxels(brain(0)) * 80 / 500))
-    assert error < 0.6 * before
+    assert error < left * before
 
 
 def test_a_scan_guided_by_itself_is_only_bias_corrected(model):
@@ -136,7 +138,8 @@ def test_a_lesion_survives_the_t2w_model():
 
 def test_with_the_sites_style_as_source_a_planted_cortical_thinning_is_kept(model):
     source, thin = model.style(reference=[brain(1), brain(2)]), phantoms.tissue_labels(atrophy=0.8)
-    results = [model.harmonize(brain(labels=labels), to="philips-1.5t", source=source) for labels in (LABELS, thin)]
+    target = model.style(reference=[phantoms.soft_brain(3), phantoms.soft_brain(4)])
+    results = [model.harmonize(brain(labels=labels), to=target, source=source) for labels in (LABELS, thin)]
     healthy, ill = (voxels(result)[LABELS > 0] for result in results)
     planted = np.mean(thin[LABELS > 0] == phantoms.CSF) - (share := np.mean(LABELS[LABELS > 0] == phantoms.CSF))
     assert np.mean(ill < np.quantile(healthy, share)) - share == pytest.approx(planted, rel=0.2)

@@ -106,9 +106,12 @@ def test_a_few_scans_without_a_covariate_are_left_out_and_the_fitted_group_may_b
     assert chosen == rows[2:]
 
 
-@pytest.fixture(scope="module")
-def pipeline(model):
-    return pipeline_of(model)
+SCATTER = {"t1w@2": 15, "t1w@3": 20}  # version 3 also matches spectra, which three small phantoms give only roughly
+
+
+@pytest.fixture(scope="module", params=SCATTER)
+def pipeline(request):
+    return pipeline_of(request.param)
 
 
 @pytest.fixture(scope="module")
@@ -138,16 +141,25 @@ def test_sites_meet_in_their_middle_and_a_new_one_joins_without_moving_them(pipe
     wider = add_sites(pipeline, fit, rows, Pool(1), table="scans.csv")
     assert wider.target == fit.target and {site: wider.sites[site] for site in "ab"} == fit.sites
     a, b, c = (deciles(pipeline, wider, row) for row in rows[::3])
-    assert np.abs(a - b).max() < 15 and np.abs(a - c).max() < 15, "their grey matter differed by 50 and more"
+    assert np.abs([a - b, a - c]).max() < SCATTER[pipeline.label], "their grey matter differed by 50 and more"
     assert 690 < a[1] < 790, "grey matter lies between the two sites'"
     plain = replace(fit, sites={site: replace(found, curve=None) for site, found in fit.sites.items()})
     assert np.abs(deciles(pipeline, plain, rows[0]) - deciles(pipeline, plain, rows[3])).mean() > np.abs(a - b).mean()
 
 
+def test_the_site_of_the_targets_own_scanner_keeps_its_tone_and_the_others_come_to_it(rows):
+    pipeline = pipeline_of("t1w")
+    target = pipeline.style(reference=[row.path for row in rows[:3]])
+    sites = fit_sites(pipeline, rows[:6], Pool(1), FitOptions(target=target), table="scans.csv").sites
+    own, other = (np.abs(np.subtract(sites[site].curve.levels, sites[site].curve.knots)).max() for site in "ab")
+    assert own < 0.001 and other > 0.005
+
+
 def test_scans_that_are_not_translated_for_the_fit_are_predicted(pipeline, rows, fit, monkeypatch):
     monkeypatch.setattr(effects, "_MOST_TRANSLATED", 1)
     quick = fit_sites(pipeline, rows[:6], Pool(1), FitOptions(), table="scans.csv")
-    np.testing.assert_allclose(deciles(pipeline, quick, rows[1]), deciles(pipeline, fit, rows[1]), atol=15)
+    predicted, measured = (deciles(pipeline, one, rows[1]) for one in (quick, fit))
+    np.testing.assert_allclose(predicted, measured, atol=SCATTER[pipeline.label])
 
 
 def test_a_curve_that_ruins_the_edges_is_left_out(pipeline, rows, fit):

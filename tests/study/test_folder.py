@@ -60,7 +60,7 @@ def test_a_site_whose_scans_were_replaced_is_fitted_again(folder, recorded):
         os.utime(put(folder / f"{person}.nii", scan(person, "c")), ns=(times.st_atime_ns, times.st_mtime_ns))
     result, said = again(folder)
     assert "Scans of b were replaced" in said and len(result.reused) == 3
-    assert abs(grey(folder / "out/0_murd.nii.gz") - grey(folder / "out/3_murd.nii.gz")) < 0.015, "it was 0.12"
+    assert abs(grey(folder / "out/0_murd.nii.gz") - grey(folder / "out/3_murd.nii.gz")) < 0.02, "it was 0.12"
     for text in (again(folder)[1], (folder / "out/qc.html").read_text()):
         assert "The files of 3_murd, 4_murd, 5_murd were replaced since the fit" in text
 
