@@ -74,7 +74,7 @@ def _from_another_scanner(parent: Pipeline, corrected: Corrected, its_site: Styl
     if parent.engine.learns_sites:
         with collect_warnings():
             moved = parent.translate(corrected, parent.style(parent.sites[0]), source=its_site, networks=False)
-        corrected = parent.inspect(like_scan(corrected.scan, moved), like_scan(corrected.scan, corrected.mask))
+        corrected = parent.inspect(*(like_scan(corrected.scan, x) for x in (moved, corrected.mask.astype(np.uint8))))
     noise = _NOISE * np.random.default_rng(0).standard_normal(corrected.data.shape, np.float32)
     blurred = smooth(corrected.data, _BLUR_MM / corrected.scan.spacing)
     return replace(corrected, data=np.abs(blurred + noise) * (corrected.data > 0))
