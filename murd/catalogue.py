@@ -18,7 +18,7 @@ class ModelRecord:
     """One version of a model in the zoo.
 
     Attributes:
-        label: Its name and version, such as "t1w@2", as `murd.load` takes them.
+        label: Its name and version, such as "t1w@3", as `murd.load` takes them.
         name: Its name.
         version: Its version.
         kind: "harmonizer" for a model that `murd.load` opens.

@@ -111,12 +111,12 @@ class Harmonizer:
                 decides the noise that `noise="match"` adds. Any other use is an error.
             strength: How far to go towards the target, from 0 to 1. At 0, only the bias field and scale are corrected.
             grid: "input" keeps the scan's voxels. "model" gives the model's voxel size, but thick slices stay thick.
-            method: "murd" uses the model. "spectrum" uses only the tone curve and filter of a "spectral" model.
+            method: "murd" uses the model. "spectrum" uses only its tone curves and filter, from version 3 on.
                 "histogram", "nyul" and "whitestripe" use a function of `murd.classical` instead, after the same
                 masking and bias correction.
             noise: "remove" takes out the noise that the scan has beyond the target's, and adds none. The bundled
                 models take out a little more, so results are usually cleaner than the target's own scans.
-                "match" then adds noise until the brain is as noisy as the target's. The same scan and seed always
+                "match" then adds noise until the scan is as noisy as the target's. The same scan and seed always
                 get the same noise.
 
         Returns:
@@ -317,7 +317,7 @@ def train(
             `path` and `site`.
         folder: A folder for the checkpoint, the log of losses, sample pictures and the result, `model/`. With it, the
             same call resumes an interrupted run.
-        config: "spectral" is the default for T1w or T2w scans of people. "anchored", the design of the bundled models,
+        config: "spectral" is the default for T1w or T2w scans of people. "anchored", the design of version 2,
             is for the same scans. "compact" needs no known anatomy, and is the default for others.
             "paper" is the paper's own network and needs a GPU, and "paper-small" is the same for a CPU. A dictionary
             or JSON file changes single settings, which docs/train.md lists.

@@ -1,4 +1,4 @@
-"""MURD beside other methods, on T1w scans that it was not trained on: the first three tables of docs/results.md.
+"""MURD beside other methods, on T1w scans that it was not trained on: three tables of docs/results.md.
 
 python -m evaluation.structural.benchmark
 python -m evaluation.structural.benchmark --ablation "Without discriminators=runs/ablated"

@@ -1,4 +1,4 @@
-"""What fine-tuning `t1w` gains on a real scanner, without travelling subjects. A table of docs/finetune.md.
+"""What fine-tuning `t1w` gains on a real scanner, without travelling subjects.
 
 python -m evaluation.structural.new_vendor
 
@@ -9,7 +9,7 @@ tells them from that site's young `test` scans. The weights are not kept, since 
 import numpy as np
 
 import murd
-from evaluation.shared import first_of_each_site, publish_table, scans
+from evaluation.shared import first_of_each_site, markdown_table, scans
 from evaluation.structural.likeness import Scan, other_scanners
 from murd.harmonizer import pipeline_of
 from murd.imaging.texture import LEARNED_NUMBERS
@@ -41,7 +41,7 @@ def main() -> None:
     for name, (pipeline, style) in ways.items():
         sent = (pipeline.translate(scan.corrected, style, noise="match") / style.white_matter for scan in others)
         rows.append([name, f"{linear_auc(real, np.vstack(list(map(Scan.textures, others, sent)))):.2f}"])
-    publish_table("docs/finetune.md", "vendor", rows, ["t1w"])
+    print(markdown_table(rows))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Speed and memory, beside N4 + histogram matching, the `paper` networks and plain reading and writing.
 
-python -m evaluation.structural.speed [commands] [stages] [training] [bias]
+python -m evaluation.structural.speed [commands] [versions] [stages] [training] [bias]
 
 Each table of docs/speed.md is timed in one run, on an otherwise idle machine. The default is all of them.
 """
@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
@@ -40,6 +41,7 @@ from murd.learning.structural.training import Cohort
 
 PAGE = "docs/speed.md"
 SITE = "philips-3t"
+VERSIONS = ("t1w@2", "t1w@3")
 MURD = [sys.executable, "-m", "murd"]
 CLASSICAL = """
 import sys, ants, nibabel as nib, numpy as np
@@ -128,6 +130,19 @@ def commands(head: Path, mask: Path, fine: Path, folder: Path) -> Rows:
     ]
 
 
+def versions(head: Path, mask: Path, folder: Path) -> Rows:
+    """They take turns, as in `commands`."""
+    scan = read_scan(head)
+    stripped = folder / "stripped.nii.gz"
+    nib.Nifti1Image(np.int16(scan.data * (read_scan(mask).data > 0.5)), scan.affine).to_filename(stripped)
+    rows = [["Seconds, and peak GiB", *(f"`{version}`" for version in VERSIONS)]]
+    for name, path in (("A whole head", head), ("Its stripped brain", stripped)):
+        command = [*MURD, "harmonize", path, folder / "out.nii.gz", "--to", SITE, "--model"]
+        turns = [[process([*command, version]) for version in VERSIONS] for _ in range(7)]
+        rows.append([name, *(f"{seconds:.2f}, {memory:.2f}" for seconds, memory in np.median(turns, 0))])
+    return rows
+
+
 def stages(model: Pipeline, head: Path, out: Path) -> tuple[dict[str, float], Corrected]:
     seconds = {}
     style = np.array(model.style(SITE).vector)
@@ -135,10 +150,9 @@ def stages(model: Pipeline, head: Path, out: Path) -> tuple[dict[str, float], Co
     anatomy, seconds["Tissues and bias field"] = timed(find_anatomy, scan, model.engine.blueprint.tissue_model)
     corrected, seconds["Mask, anchors, correction"] = timed(model.engine.preparer.correct, scan, None, anatomy)
     own, seconds["Resample, measure"] = timed(model.engine.measure, corrected)
-    prepared = model.engine.prepare(corrected)
-    seconds["Network"] = timed(model.engine.network_change, prepared.stack, own, style)[1]
+    seconds["Filter, tone curves"] = timed(model.engine.redraw_by_filter, corrected, own, style)[1]
     result, redrawing = timed(model.engine.redraw, corrected, own, style)
-    seconds["Tone curve, compose"] = redrawing - seconds["Network"]
+    seconds["Network"] = redrawing - seconds["Filter, tone curves"]
     seconds["Check"] = timed(find_damage, corrected, result)[1]
     seconds["Write"] = timed(lambda: write_image(like_scan(scan, result), out))[1]
     return seconds, corrected
@@ -159,50 +173,26 @@ def paper_seconds(model: Pipeline, corrected: Corrected) -> float:
 
 
 def training(folder: Path) -> Rows:
-    from tensorflow.python.framework.ops import get_stats_for_node_def
+    """The design of the present model beside that of version 2."""
+    rows = [[f"`{name}`", *training_step(default_config(name), folder / name)] for name in ("anchored", "spectral")]
+    return [["Configuration", "Step, ms", "Waiting for input, %", "Voxels a step", "Voxels a millisecond"], *rows]
 
+
+def training_step(config: Config, folder: Path) -> list[str]:
     from murd.learning.loop import fit
-    from murd.learning.structural.murd_task import MurdTask, new_task
-    from murd.networks.backend import tf
+    from murd.learning.structural.murd_task import new_task
 
-    config = Config()
+    folder.mkdir()
     chosen = [row for site in SITES for row in scans(lambda row: row.split == "train") if row.site == site][::4]
-    cohort = Cohort.prepare(
-        [TrainingScan(row.path, row.site, row.mask) for row in chosen], config.blueprint(), config, 0, folder, False
-    )
-    whole = new_task(cohort.blueprint, cohort.sites, cohort.training, cohort.validation, config, seed=0)
-
-    class StepsOnly(MurdTask):
-        def validate(self) -> dict[str, float]:
-            return {"score": 0.0}
-
-        def draw(self, path: Path) -> None:
-            pass
-
-    task = StepsOnly(whole.networks, config, whole.training, whole.training)
-    log = fit(task, Budget(steps=200), folder / "run", "", show_progress=False).log[2:]
+    entries = [TrainingScan(row.path, row.site, row.mask) for row in chosen]
+    cohort = Cohort.prepare(entries, config.blueprint(), config, 0, folder, False)
+    task = new_task(cohort.blueprint, cohort.sites, cohort.training, cohort.validation, config, seed=0)
+    with patch.object(task, "validate", lambda: {"score": 0.0}), patch.object(task, "draw"):
+        log = fit(task, Budget(steps=160), folder / "run", "", show_progress=False).log[2:]
     step = (log[-1]["seconds"] - log[0]["seconds"]) / (log[-1]["step"] - log[0]["step"])
-    traced = tf.function(task.step, autograph=False)
-    graphs = [traced.get_concrete_function(task.replica_batch(n, n)).graph for n in range(config.site_every)]
-    products = ("Conv2D", "Conv2DBackpropInput", "Conv2DBackpropFilter", "MatMul")
-    flops = [
-        get_stats_for_node_def(g, op.node_def, "flops").value or 0
-        for g in graphs
-        for op in g.get_operations()
-        if op.type in products
-    ]
-    matrix = np.ones((2048, 2048), np.float32)
-    peak = 2 * len(matrix) ** 3 / min(timed(np.matmul, matrix, matrix)[1] for _ in range(5))
     wait = np.mean([row["input_wait"] for row in log[1:]]) / step
-    return [
-        ["Training step, ms", "Waiting for input, %", "GFLOP/s", "Matrix multiplication, GFLOP/s"],
-        [
-            f"{1000 * step:.0f}",
-            f"{100 * wait:.1f}",
-            f"{sum(flops) / len(graphs) / step / 1e9:.0f}",
-            f"{peak / 1e9:.0f}",
-        ],
-    ]
+    voxels = sum(crops.size for name, crops in task.replica_batch(0, 0).items() if name in ("input", "site_input"))
+    return [f"{1000 * step:.0f}", f"{100 * wait:.1f}", f"{voxels:,}", f"{voxels / step / 1000:.0f}"]
 
 
 def bias(model: Pipeline) -> Rows:
@@ -239,6 +229,7 @@ def main() -> None:
         head, mask, fine = write_heads(folder)
         tables: dict[str, Callable[[], Rows]] = {
             "commands": lambda: commands(head, mask, fine, folder),
+            "versions": lambda: versions(head, mask, folder),
             "stages": lambda: stage_rows(model, head, folder / "out.nii.gz"),
             "training": lambda: training(folder),
             "bias": lambda: bias(model),

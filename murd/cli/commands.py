@@ -71,7 +71,7 @@ def harmonize(
         method: "murd" uses the model, and "spectrum" only its tone curve and linear filter. "histogram", "nyul" and
             "whitestripe" are classical methods.
         noise: "remove" adds no noise, so results are usually cleaner than the target's own scans. "match" adds noise
-            to the brain until it is as noisy as the target.
+            until the scan is as noisy as the target.
         overwrite: Replace an existing file that murd did not write. An input is never replaced.
 
     Example:
@@ -162,7 +162,7 @@ def train(
         table: A table of scans with the columns path and site.
         out_dir: The folder for the result, model/, and for the checkpoint, losses.csv and sample pictures.
         config: "spectral" is the default for T1w or T2w scans of people, and "compact" for other scans. "anchored" is
-            the design of the bundled models. "paper" needs a GPU, and "paper-small" is the same for a CPU. A JSON file
+            the design of version 2. "paper" needs a GPU, and "paper-small" is the same for a CPU. A JSON file
             changes single settings, which docs/train.md lists.
         steps: How many steps to train for, counting those of a run that is resumed.
         minutes: Instead of --steps, how many minutes to train for. The default is 15, or hours for the paper's network.

@@ -68,7 +68,7 @@ def study(
         method: "murd" uses the model, and "spectrum" only its tone curve and linear filter. "histogram", "nyul" and
             "whitestripe" are classical methods.
         noise: "remove" adds no noise, so results are usually cleaner than the target's own scans. "match" adds noise
-            to the brain until it is as noisy as the target.
+            until the scan is as noisy as the target.
         split: Use the rows with this value in the column split. The default is all rows.
         contrast: Use the rows with this value in the column contrast, or the BIDS images with this suffix. Give
             several as in T1w,T2w.
