@@ -81,7 +81,7 @@ def test_old_sites_and_the_parents_styles_stay_put_although_the_weights_moved(mo
 def test_the_parent_is_recorded_and_the_card_keeps_text_as_text(folder):
     assert json.loads((folder / "model.json").read_text())["parent"]["name"] == "t1w"
     card = (folder / "README.md").read_text()
-    assert "Fine-tuned from t1w@2" in card and "not a medical device" in card and "<i>" not in card
+    assert "Fine-tuned from t1w@3" in card and "not a medical device" in card and "<i>" not in card
 
 
 @pytest.mark.slow
