@@ -13,7 +13,6 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path.append(str(ROOT))  # for tools/, since MkDocs loads this file on its own
 TOUR = "tour.md"
 # From the path in the repository to that in the site. A browser shows .txt, but would download a file without a suffix.
 OUTSIDE = {
@@ -28,6 +27,7 @@ _RELATIVE_LINK = re.compile(r"(?<=\]\()[^)#:\s]+(?=[)#])")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
+    sys.path.append(str(ROOT))  # only now, since MkDocs restores the path after it has loaded this file
     from tools.tour import NOTEBOOK, tour_page
 
     for in_repository, in_site in OUTSIDE.items():

@@ -67,12 +67,12 @@ def test_old_sites_stay_put(model, tuned):
 
 @pytest.mark.slow
 def test_a_study_takes_what_was_learned_of_the_sites_that_the_model_knows(tuned, tmp_path):
-    for site, scans in (("old", OLD), ("unknown", NEW)):
+    for site, scans in (("old", OLD), ("other", NEW)):
         (tmp_path / "in" / site).mkdir(parents=True)
         for number, scan in enumerate(scans):
             nib.save(scan, tmp_path / "in" / site / f"{number}.nii")
     murd.harmonize_study(tmp_path / "in", tmp_path / "out", model=tuned, source="site", to="new", workers=1)
-    known, unknown = (murd.Style.load(tmp_path / f"out/styles/fit-1/{site}.json") for site in ("old", "unknown"))
+    known, unknown = (murd.Style.load(tmp_path / f"out/styles/fit-1/{site}.json") for site in ("old", "other"))
     learned = pipeline_of(tuned).style("old").vector[LEARNED_NUMBERS]
     assert any(learned) and known.vector[LEARNED_NUMBERS] == pytest.approx(learned)
     assert not any(unknown.vector[LEARNED_NUMBERS])
