@@ -14,12 +14,16 @@ _SCANNERS_REACH = np.minimum(RADII / 0.33, 1) ** 2
 _COHORTS_REACH = np.minimum(RADII / 0.1, 1) ** 2  # between two cohorts, the people's anatomy cancels
 # Coarser than this, the spectrum of white matter holds more anatomy than noise, so nothing is taken or added there.
 _IS_NOISE = np.clip((RADII - 0.1) / 0.15, 0, 1)
-_COARSEST_NOISE = (RADII > 0.2) & (RADII < 0.25)
+_COARSEST_NOISE = (RADII > 0.12) & (RADII < 0.17)  # added noise is no stronger at coarser scales than here
 _MOST_NOISE = 0.9  # of the power around the cortex; a larger share is an error of measurement
 _MOST_RESTORED = 1.8  # times the power of the anatomy that the filter leaves; asked for more, networks would invent it
-# How far the people of one scanner lie from its style at most. Other scanners' scans lie twice as far, or further.
+# How far the healthy people of one scanner lie from its style at most.
 _OWN_SHAPES = 0.4  # the root mean square over the spectrum
 _OWN_DEPTHS = 0.8  # of grey matter, in typical differences between scanners
+_UNLIKE = (
+    1.8,
+    3.2,
+)  # times that; atrophy stays within the first, and most other scanners lie beyond the last
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,7 @@ def unlikeness(own: np.ndarray, target: np.ndarray) -> float:
     """From 0 for the style of a scan that may be the target scanner's own, to 1 for one that cannot be."""
     shapes = Texture.of(own).power_at(0) - Texture.of(target).power_at(0)
     depths = (own - target)[FEATURES.index("grey_depth")]
-    return float(np.clip(np.hypot(np.sqrt(np.mean(shapes**2)) / _OWN_SHAPES, depths / _OWN_DEPTHS) - 1, 0, 1))
+    return float(np.interp(np.hypot(np.sqrt(np.mean(shapes**2)) / _OWN_SHAPES, depths / _OWN_DEPTHS), _UNLIKE, (0, 1)))
 
 
 def limited(
