@@ -66,6 +66,8 @@ nav:
       - Model cards:
           - model_cards/t1w.md
           - model_cards/t2w.md
+          - model_cards/flair.md
+          - model_cards/t1w-paper.md
           - model_cards/tissues.md
           - model_cards/brain-mask.md
           - model_cards/t1w-oasis.md

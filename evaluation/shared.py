@@ -31,8 +31,9 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 
 
 def scans(keep: Callable[[ScanRecord], object], contrast: str = "t1w") -> list[ScanRecord]:
-    """Rows of $MURD_DATA/scans.csv. The 2 mm heads serve only the brain mask."""
-    table = read_table(Path(os.environ["MURD_DATA"], "scans.csv").resolve()).where("contrast", contrast)
+    """Rows of $MURD_DATA/scans.csv or flair.csv. The 2 mm heads serve only the brain mask."""
+    name = "flair.csv" if contrast == "flair" else "scans.csv"
+    table = read_table(Path(os.environ["MURD_DATA"], name).resolve()).where("contrast", contrast)
     return [row for row in table.rows if row.site != "heads-2mm" and keep(row)]
 
 

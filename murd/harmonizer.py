@@ -25,7 +25,7 @@ def load(model: PathLike = "t1w") -> "Harmonizer":
     """Open a trained model.
 
     Args:
-        model: A model's name, `name@version`, folder, .zip file or URL. The package comes with "t1w" and "t2w". A name
+        model: A model's name, `name@version`, folder, .zip file or URL. murd has "t1w", "t2w" and "flair". A name
             alone means its newest version, so give the version where a result must be repeated later.
 
     Returns:
@@ -317,7 +317,7 @@ def train(
             `path` and `site`.
         folder: A folder for the checkpoint, the log of losses, sample pictures and the result, `model/`. With it, the
             same call resumes an interrupted run.
-        config: "spectral" is the default for T1w or T2w scans of people. "anchored", the design of version 2,
+        config: "spectral" is the default for T1w, T2w or FLAIR scans of people. "anchored", the design of version 2,
             is for the same scans. "compact" needs no known anatomy, and is the default for others.
             "paper" is the paper's own network and needs a GPU, and "paper-small" is the same for a CPU. A dictionary
             or JSON file changes single settings, which docs/train.md lists.

@@ -95,3 +95,12 @@ def edge_agreement(before, after, inside):
         for image in (before, after)
     )
     return (a * b).sum() / np.sqrt((a**2).sum() * (b**2).sum())
+
+
+def flair_brain():
+    """The template at 1.5 mm, with FLAIR's levels, a bias field and noise."""
+    t1w = ndimage.zoom(voxels(template_brain()), 1 / 1.5, order=1)
+    t1w /= np.percentile(t1w[t1w > 0], 85)
+    data = np.interp(t1w, [0.35, 0.65, 0.78, 1], [0.2, 1.2, 1.2, 1]) * np.linspace(0.9, 1.1, t1w.shape[1])[:, None]
+    data = np.abs(data + np.random.default_rng(0).normal(0, 0.04, data.shape)) * (t1w > 0.1)
+    return nib.Nifti1Image(np.float32(data), np.diag([1.5, 1.5, 1.5, 1]))

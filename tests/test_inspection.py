@@ -72,7 +72,7 @@ def test_storage_order_does_not_matter(plain):
     ("contrast", "make", "advice"),
     [
         ("t2w", lambda: with_levels(2.4, 1.35), "Use the model t2w"),
-        ("flair", lambda: with_levels(0.2, 1.25), "No bundled model"),
+        ("flair", lambda: with_levels(0.2, 1.25), "Use the model flair"),
         ("pd", lambda: with_levels(1.25, 1.22), "No bundled model"),
         ("post-contrast", post_contrast, "before the contrast agent"),
     ],
@@ -80,7 +80,7 @@ def test_storage_order_does_not_matter(plain):
 def test_each_contrast_is_named_and_a_model_only_if_one_fits(contrast, make, advice):
     found = murd.inspect(make(), model="t1w")
     assert found.contrast == contrast
-    assert advice in found.problems[-1] and ("Use the model" in found.problems[-1]) == (contrast == "t2w")
+    assert advice in found.problems[-1] and ("Use the model" in found.problems[-1]) == (contrast in ("t2w", "flair"))
 
 
 @pytest.mark.parametrize(

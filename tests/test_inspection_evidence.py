@@ -91,12 +91,13 @@ def test_an_even_cylinder_is_no_head():
 
 
 def test_a_flair_with_little_contrast_and_bright_lesions_is_not_post_contrast():
-    assert name_contrast(fluid=0.47, grey=1.045, enhanced=0.007) == "flair"
-    assert name_contrast(fluid=0.95, grey=1.01, enhanced=0.04) == "post-contrast"
+    assert name_contrast(fluid=0.47, grey=1.045, enhanced=0.007, thick_grey=1.0) == "flair"
+    assert name_contrast(fluid=0.95, grey=1.01, enhanced=0.04, thick_grey=1.0) == "post-contrast"
 
 
 @pytest.mark.slow
-def test_real_flair_scans_are_named_flair_even_where_atrophy_darkens_the_cortex(real_scans):
+@pytest.mark.parametrize("network", [FIRST_TISSUE_MODEL, "tissues@2"])
+def test_real_flair_scans_are_named_flair_even_where_atrophy_darkens_the_cortex(real_scans, network):
     rows = read_table(Path(os.environ["MURD_DATA"], "flair.csv")).rows
-    named = {row.path.name: find_anatomy(read_scan(row.path), FIRST_TISSUE_MODEL).contrast for row in rows}
+    named = {row.path.name: find_anatomy(read_scan(row.path), network).contrast for row in rows}
     assert named == dict.fromkeys(named, "flair") and "ms3d-19.nii.gz" in named

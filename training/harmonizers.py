@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from publish import DATA_TABLE, SCANNERS, publish, site_table
-from simulated_t2w import write_simulated_t2w
+from simulated_contrasts import SIMULATORS, write_simulated
 
 import murd
 from murd.harmonizer import pipeline_of
@@ -32,15 +32,24 @@ RECIPES: dict[str, dict] = {
         "summary": "T1w, three scanners",
     },
     "t2w": {
-        "version": 2,
-        "architecture": "anchored",
+        "version": 3,
+        "architecture": "spectral",
         "sites": ("ms-clinic", "siemens-3t"),
-        "steps": 3000,
+        "steps": 4000,
         "data": "the Ljubljana MS database and OpenfMRI ds000011, and simulated from the T1w scans of t1w",
         "summary": "T2w, two scanners; little data, and thin slices only simulated",
     },
+    "flair": {
+        "version": 1,
+        "architecture": "spectral",
+        "sites": ("ms-clinic", "siemens-3t"),
+        "steps": 4000,
+        "data": "the two Ljubljana MS databases, and simulated from the T1w scans of t1w",
+        "summary": "FLAIR, two scanners, with thick and thin slices; little data",
+    },
 }
 SIMULATED = "simulated"  # a site for training only; its name sorts last, so its heads can be cut off
+_NO_SITES_OWN = "ms3d-19"  # joins that site, since this patient's severe disease would be half of siemens-3t's style
 _SIMULATED_EVERY = 3  # of the T1w training scans
 
 
@@ -54,35 +63,33 @@ def main() -> None:
     folder = arguments.folder.resolve()
     recipe = RECIPES[name]
     table = site_table(folder, name, recipe["sites"])
-    if name == "t2w":
-        add_simulated_scans(table)
+    if name in SIMULATORS:
+        add_simulated_scans(table, name)
     train = partial(murd.train, table, folder=folder, steps=recipe["steps"])
     if arguments.ablate:
         train(config={"architecture": recipe["architecture"], "weights": {"adversarial": 0}}, name=f"{name}-ablated")
         return
     stored = pipeline_of(train(config=recipe["architecture"], name=name)).stored
-    if name == "t2w":
+    if name in SIMULATORS:
         drop_last_site(stored)
-    earlier = pipeline_of(f"{name}@{recipe['version'] - 1}")
-    stored.manifest |= {
-        "version": recipe["version"],
-        "licence": LICENCE,
-        "predecessor": {"model": earlier.label, "style_space": earlier.manifest["style_space"]},
-    }
+    stored.manifest |= {"version": recipe["version"], "licence": LICENCE}
+    if recipe["version"] > 1:
+        earlier = pipeline_of(f"{name}@{recipe['version'] - 1}")
+        stored.manifest["predecessor"] = {"model": earlier.label, "style_space": earlier.manifest["style_space"]}
     stored.manifest["training"]["data"] += f", from {recipe['data']}"
     for site in stored.manifest["sites"]:
         site["scanner"] = SCANNERS[site["name"]]
     publish(stored, recipe["summary"])
 
 
-def add_simulated_scans(table: Path) -> None:
+def add_simulated_scans(table: Path, contrast: str) -> None:
     t1w = read_table(DATA_TABLE.resolve()).select("train", "t1w", "train").rows
     sources = [row for row in t1w if row.site in RECIPES["t1w"]["sites"]][::_SIMULATED_EVERY]
-    rows = list(read_table(table).rows)
+    rows = [replace(row, site=SIMULATED) if row.subject == _NO_SITES_OWN else row for row in read_table(table).rows]
     for number, row in enumerate(sources):
         path = table.parent / SIMULATED / f"{number}.nii.gz"
         if not path.exists():
-            write_simulated_t2w(row, path, np.random.default_rng(number))
+            write_simulated(row, contrast, path, np.random.default_rng(number))
         rows.append(replace(rows[0], path=path, mask=None, site=SIMULATED, subject=f"{SIMULATED}-{number}"))
     write_table(table, rows)
 

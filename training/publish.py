@@ -10,6 +10,7 @@ from murd.store.registry import Listing, enter
 from murd.tables.scans import read_table, write_table
 
 DATA_TABLE = Path(os.environ["MURD_DATA"], "scans.csv")
+FLAIR_TABLE = DATA_TABLE.with_name("flair.csv")
 ZOO = Path(__file__).resolve().parents[1] / "zoo"
 SCANNERS = {
     "philips-1.5t": "Philips 1.5 T",
@@ -22,7 +23,8 @@ SCANNERS = {
 
 def site_table(folder: Path, contrast: str, sites: Collection[str], name: str = "scans.csv") -> Path:
     """Write the rows of some sites, with their splits, as a table of their own."""
-    rows = [row for row in read_table(DATA_TABLE.resolve()).where("contrast", contrast).rows if row.site in sites]
+    table = read_table((FLAIR_TABLE if contrast == "flair" else DATA_TABLE).resolve())
+    rows = [row for row in table.where("contrast", contrast).rows if row.site in sites]
     return write_table(folder / name, rows)
 
 

@@ -1,8 +1,19 @@
 """Simulated scans with known tissues: a labelled T1w head in a random pose, contrast and state of health."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
+from random_shapes import (
+    Random,
+    Shape,
+    blob,
+    random_field,
+    somewhere,
+    squared_distance,
+    white_matter_lesions,
+    white_noise,
+)
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -12,9 +23,8 @@ from murd.imaging.read import read_scan
 from murd.imaging.tissues import Tissue
 from murd.tables.scans import ScanRecord
 
-Shape = tuple[int, ...]
-Random = np.random.Generator
 UNLABELLED = 255  # brain, in a head that has only a mask
+HEALTHY = 254  # the same, where the head has a mask of its lesions too
 _STEPS = 64  # of a stored byte, per white-matter level
 _DEPTH_STEPS = 4  # of a stored byte, per millimetre
 _FLUIDS = [Tissue.FLUID, Tissue.VENTRICLES]
@@ -39,7 +49,18 @@ _CONTRASTS = {
     "pd": (0.06, (0.9, 1.6), (1.08, 1.4)),
     "any": (0.08, (0.05, 2.5), (0.3, 2.0)),
 }
-_NOISE = np.random.default_rng(0).standard_normal(2**22, np.float32)  # cheaper to cut from than to draw anew
+# How much brighter than white matter each class is in FLAIR, in units of the cortex's step.
+_FLAIR_STEPS = {
+    Tissue.CAUDATE: (0.5, 1.4),
+    Tissue.PUTAMEN: (0.2, 0.9),
+    Tissue.PALLIDUM: (-0.2, 0.3),
+    Tissue.THALAMUS: (0.0, 0.8),
+    Tissue.HIPPOCAMPUS: (0.9, 1.8),
+    Tissue.CEREBELLAR_CORTEX: (0.5, 1.2),
+    Tissue.CEREBELLAR_WHITE_MATTER: (-0.1, 0.5),
+    Tissue.BRAINSTEM: (-0.1, 0.6),
+}
+_LESION_SHARE = 0.35  # of a voxel makes it abnormal; less than half, since its rim must not pass for white matter
 
 
 @dataclass(frozen=True)
@@ -52,15 +73,17 @@ class Head:
     inward: np.ndarray  # at 4 mm, per axis: the way to the ventricles
 
 
-def load_head(row: ScanRecord) -> Head:
-    assert row.mask is not None
+def load_head(row: ScanRecord, lesions: Path | None = None) -> Head:
+    """A head without a mask must be stripped."""
     scan = read_scan(row.path)
     grid = Regrid.covering(scan.data.shape, scan.spacing, 1.0)
-    mask = read_mask(row.mask, scan)
+    mask = read_mask(row.mask, scan) if row.mask else ndimage.binary_fill_holes(scan.data > 0)
     if row.regions is None:
         image = scan.data / np.percentile(scan.data[mask], 40)
         levels = None
-        labels = UNLABELLED * (grid.forward(mask, linear) > 0.5)
+        labels = (HEALTHY if lesions else UNLABELLED) * (grid.forward(mask, linear) > 0.5)
+        if lesions:
+            labels[grid.forward(read_scan(lesions).data, linear) > 0.5] = Tissue.ABNORMAL
     else:
         coarse = read_scan(row.regions).data.round().astype(np.uint8)
         image = _without_bias(scan.data, coarse)
@@ -91,10 +114,13 @@ def _without_bias(image: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return image * (cover + 1e-3) / (total + 1e-3 * np.median(image[white]))
 
 
-def synthesise(head: Head, shape: Shape, rng: Random, deep_lesion: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def synthesise(
+    head: Head, shape: Shape, rng: Random, deep_lesion: bool = False, flair: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """A view at the tissue network's voxel size, and its labels.
 
-    With `deep_lesion`, there is a large lesion beside the ventricles, where it is easily taken for them.
+    With `deep_lesion`, there is a large lesion beside the ventricles, where it is easily taken for them. With
+    `flair`, it is a FLAIR scan as clinics make them, with little contrast and mostly with lesions in white matter.
     """
     real, labels, depth = _pose(head, shape, rng)
     acquired = real > 0
@@ -106,7 +132,9 @@ def synthesise(head: Head, shape: Shape, rng: Random, deep_lesion: bool = False)
             [0, rng.uniform(0.05, 0.3), *rng.uniform(0.2, 1.6, 2), *rng.uniform(0.3, 3, 2)],
         )
         view += np.clip(-depth / 2, 0, 1) * (scalp - view)
-    if head.levels is not None:
+    if head.levels is not None and flair:
+        view = _as_flair(view, real, labels, depth, head.levels, rng)
+    elif head.levels is not None:
         view, fluid = _new_contrast(view, real, labels, depth, head.levels, rng)
         if deep_lesion or rng.random() < 0.4:
             _add_lesions(view, labels, depth, fluid, rng, deep_lesion)
@@ -114,7 +142,7 @@ def synthesise(head: Head, shape: Shape, rng: Random, deep_lesion: bool = False)
     if rng.random() < 0.7:
         view *= acquired | (labels > 0)
     if rng.random() < 0.4:  # stripped, tightly or loosely
-        kept = depth + rng.uniform(-1.5, 3) + rng.uniform(0, 1.5) * _field(shape, 10, rng)
+        kept = depth + rng.uniform(-1.5, 3) + rng.uniform(0, 1.5) * random_field(shape, 10, rng)
         view *= np.clip(kept / 2 + 0.5, 0, 1)
         labels *= kept > 0
     if rng.random() < 0.25:
@@ -139,7 +167,7 @@ def synthesise_extreme(head: Head, shape: Shape, rng: Random) -> tuple[np.ndarra
     elif kind == "flat":  # every soft tissue is alike, as in a spin echo after contrast
         knee = rng.uniform(0.35, 0.7)
         view = _curve(real, [0, knee / 2, knee, 1.3, 4], [0, rng.uniform(0.35, 0.7), rng.uniform(0.85, 1), 1, 4])
-        vessels = (np.abs(_field(shape, 24, rng)) < rng.uniform(0, 0.25)) & (real < rng.uniform(0.4, 0.7))
+        vessels = (np.abs(random_field(shape, 24, rng)) < rng.uniform(0, 0.25)) & (real < rng.uniform(0.4, 0.7))
         view += np.float32(rng.uniform(0.2, 1)) * vessels * (labels > 0)
     else:  # as in a real-valued inversion recovery, whose zero lies between the tissues
         view = np.where((real > rng.uniform(0.1, 0.25)) | (labels > 0), real, np.float32(rng.uniform(0.3, 0.8)))
@@ -148,15 +176,15 @@ def synthesise_extreme(head: Head, shape: Shape, rng: Random) -> tuple[np.ndarra
 
 def _object(shape: Shape, rng: Random) -> np.ndarray:
     """Noise, or nested blobs of any brightness."""
-    field = _field(shape, int(rng.integers(3, 30)), rng)
+    field = random_field(shape, int(rng.integers(3, 30)), rng)
     count = rng.integers(2, 7)
     view = np.interp(field, np.linspace(-1.5, 1.5, count), rng.uniform(0.1, 1, count)).astype(np.float32)
     if rng.random() < 0.3:
         view = 0.5 + np.float32(rng.uniform(0, 0.3)) * view
-    view = np.abs(view + np.float32(0.3 * rng.random() ** 3) * _noise(shape, rng))
+    view = np.abs(view + np.float32(0.3 * rng.random() ** 3) * white_noise(shape, rng))
     if rng.random() < 0.7:
-        view *= _blob(shape, np.array(shape) / 2, rng.uniform(22, 48, 3), rng)
-    return view + np.float32(rng.choice([0, 0.03])) * np.abs(_noise(shape, rng))
+        view *= blob(shape, np.array(shape) / 2, rng.uniform(22, 48, 3), rng)
+    return view + np.float32(rng.choice([0, 0.03])) * np.abs(white_noise(shape, rng))
 
 
 def _pose(head: Head, shape: Shape, rng: Random) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -167,7 +195,7 @@ def _pose(head: Head, shape: Shape, rng: Random) -> tuple[np.ndarray, np.ndarray
     coarse = Regrid.covering(shape, np.ones(3), 4.0)
     places = np.stack(np.meshgrid(*(coarse.positions(a) - shape[a] / 2 for a in range(3)), indexing="ij"))
     places = np.tensordot(VIEW_VOXEL_MM * matrix, places, 1) + (head.centre + rng.normal(0, 7, 3))[:, None, None, None]
-    places += rng.uniform(0, 2.5) * np.stack([_field(coarse.new_shape, 7, rng) for _ in range(3)])
+    places += rng.uniform(0, 2.5) * np.stack([random_field(coarse.new_shape, 7, rng) for _ in range(3)])
     if rng.random() < 0.25:  # larger ventricles, which push their neighbours away
         push = rng.uniform(1, 6)
         places += push * np.stack([ndimage.map_coordinates(axis, places / 4, order=1) for axis in head.inward])
@@ -213,11 +241,43 @@ def _new_contrast(
     )
     brain = by_label + np.float32(1 - painted) * _curve(real, knots, values)
     if "t1w" in contrast and rng.random() < (0.6 if contrast == "flat t1w" else 0.1):  # enhancing vessels
-        vessels = (np.abs(_field(real.shape, 24, rng)) < rng.uniform(0.05, 0.25)) & (labels != Tissue.VENTRICLES)
+        vessels = (np.abs(random_field(real.shape, 24, rng)) < rng.uniform(0.05, 0.25)) & (labels != Tissue.VENTRICLES)
         brain += np.float32(rng.uniform(0.3, 1.3)) * (vessels & (real < 0.55))
     # Bright fluid shows beyond the labelled brain too.
-    rim = rng.uniform(0, 2.5) * (1 + 0.6 * _field(real.shape, 8, rng)) if fluid > 1 else 0
+    rim = rng.uniform(0, 2.5) * (1 + 0.6 * random_field(real.shape, 8, rng)) if fluid > 1 else 0
     return view + np.clip((depth + rim) / 2 + 0.5, 0, 1) * (brain - view), fluid
+
+
+def _as_flair(
+    view: np.ndarray, real: np.ndarray, labels: np.ndarray, depth: np.ndarray, known: np.ndarray, rng: Random
+) -> np.ndarray:
+    """Its lesions are entered into `labels`."""
+    shape = real.shape
+    fluid, step = rng.uniform(0.02, 0.5), rng.uniform(0.2, 0.75) ** 2 + 0.03
+    darkest, cortex, white = known[[Tissue.VENTRICLES, Tissue.CORTEX, Tissue.WHITE_MATTER]]
+    # The cortex is as bright as it gets from here on. Fluid that is barely mixed with it hardly shows.
+    pure = darkest + rng.uniform(0.55, 1.15) * (cortex - darkest)
+    knots = [0, darkest, pure, max(pure, cortex) + 0.01, white, 1.15, 4]
+    values = [fluid * rng.random(), fluid, 1 + step, 1 + step, 1, *[1 - step * rng.uniform(0, 0.6)] * 2]
+    offsets = np.zeros(len(known), np.float32)
+    for tissue, span in _FLAIR_STEPS.items():
+        offsets[tissue] = 1 + step * rng.uniform(*span) - np.interp(known[tissue], knots, values)
+    offsets[[Tissue.PUTAMEN, Tissue.PALLIDUM]] -= rng.random() * np.array([0.12, 0.3])  # iron
+    brain = _curve(real, knots, values) + smooth(offsets[labels], [0.6] * 3)
+    brain *= 1 + np.float32(rng.uniform(0, 0.05)) * random_field(shape, 14, rng)
+    ventricles = labels == Tissue.VENTRICLES
+    lining = smooth(ventricles, [0.8] * 3) * ~ventricles * np.maximum(1 + random_field(shape, 16, rng), 0)
+    brain += np.float32(rng.uniform(0, 0.6)) * lining
+    if rng.random() < 0.85:
+        deep_white = np.isin(labels, _WHITES) & (depth > rng.uniform(5, 14))
+        amount = white_matter_lesions(deep_white, ventricles, VIEW_VOXEL_MM, 100 * rng.random() ** 2.5, rng)
+        brightness = (0.12 + step) * rng.uniform(0.9, 2.6) * np.exp(0.25 * random_field(shape, 20, rng))
+        brain += amount * (1 + brightness - brain)
+        labels[deep_white & (amount > _LESION_SHARE)] = Tissue.ABNORMAL
+    view = view + np.clip(depth / 2 + 0.5, 0, 1) * (brain - view)
+    if rng.random() < 0.15:
+        _add_lesions(view, labels, depth, fluid, rng, deep=True)
+    return view
 
 
 def _add_lesions(
@@ -230,17 +290,19 @@ def _add_lesions(
     label = Tissue.ABNORMAL
     level = fluid
     if kind == "plaques":
-        region = (_field(view.shape, 20, rng) > rng.uniform(0.9, 1.7)) & (labels == Tissue.WHITE_MATTER) & (depth > 14)
+        region = (
+            (random_field(view.shape, 20, rng) > rng.uniform(0.9, 1.7)) & (labels == Tissue.WHITE_MATTER) & (depth > 14)
+        )
         level = rng.uniform(0.4, 0.7) if rng.random() < 0.5 else rng.uniform(1.5, 2.2)
     elif kind == "ventricles":
-        middle = _somewhere(labels == Tissue.VENTRICLES, None)
+        middle = somewhere(labels == Tissue.VENTRICLES, None)
         radii = rng.uniform(0.5, 1.1) * np.array([12, 30, 14])
         sides = [middle + (side * 0.85 * radii[0], 0, rng.uniform(0, 6)) for side in (-1, 1)]
-        region = _blob(view.shape, sides[0], radii, rng) | _blob(view.shape, sides[1], radii, rng)
+        region = blob(view.shape, sides[0], radii, rng) | blob(view.shape, sides[1], radii, rng)
         label = Tissue.VENTRICLES
     else:
         radii = rng.uniform(10 if deep else 4, 19) * rng.uniform(0.75, 1.25, 3)
-        region = _blob(view.shape, _somewhere(depth > (22 if deep else 12), rng), radii, rng)
+        region = blob(view.shape, somewhere(depth > (22 if deep else 12), rng), radii, rng)
         if kind == "mass":
             level = rng.uniform(1.3, 2.6) if rng.random() < 0.7 else rng.uniform(0.3, 0.7)
         elif kind == "oedema":
@@ -248,7 +310,9 @@ def _add_lesions(
             if rng.random() < 0.4:
                 region &= labels == Tissue.WHITE_MATTER
     region &= inside
-    texture = 1 + rng.choice([0, rng.uniform(0, 0.3)]) * (kind in ("mass", "oedema")) * _field(view.shape, 20, rng)
+    texture = 1 + rng.choice([0, rng.uniform(0, 0.3)]) * (kind in ("mass", "oedema")) * random_field(
+        view.shape, 20, rng
+    )
     view += smooth(region, [rng.uniform(0.35, 0.8)] * 3) * (np.float32(level) * texture - view)
     labels[region] = label
 
@@ -257,21 +321,21 @@ def _acquire(view: np.ndarray, real: np.ndarray, depth: np.ndarray, rng: Random)
     """Bias, blur, thick slices, noise and the look of air."""
     shape = view.shape
     view = np.maximum(view, 0) * np.exp(
-        np.float32(rng.choice([0.1, 0.25, 0.55]) * rng.random()) * _field(shape, int(rng.integers(3, 7)), rng)
+        np.float32(rng.choice([0.1, 0.25, 0.55]) * rng.random()) * random_field(shape, int(rng.integers(3, 7)), rng)
     )
     if rng.random() < 0.12:  # a bright centre, as at 7 T
         view *= 1 + np.float32(rng.uniform(0.5, 3)) * np.exp(
-            -_squared_distance(shape, _somewhere(depth > 20, None), [rng.uniform(25, 40)] * 3)
+            -squared_distance(shape, somewhere(depth > 20, None), [rng.uniform(25, 40)] * 3)
         )
     if rng.random() < 0.12:  # a ratio of two images, as MP2RAGE is: air and bone are bright noise
         air = np.clip((rng.uniform(0.12, 0.3) - real) / 0.1, 0, 1) * (depth < -1)
         level = np.median(view[::3, ::3, ::3][depth[::3, ::3, ::3] > 0])
         view += air * (
-            level * np.float32(rng.uniform(0.5, 1)) * (1 + np.float32(rng.uniform(0.05, 0.6)) * _noise(shape, rng))
+            level * np.float32(rng.uniform(0.5, 1)) * (1 + np.float32(rng.uniform(0.05, 0.6)) * white_noise(shape, rng))
             - view
         )
     view = smooth(view, [rng.uniform(0, 0.6)] * 3)
-    view = np.abs(view + np.float32(0.08 * rng.random() ** 2) * _noise(shape, rng))
+    view = np.abs(view + np.float32(0.08 * rng.random() ** 2) * white_noise(shape, rng))
     if rng.random() < 0.25:
         thick = Regrid.covering(
             shape, np.ones(3), np.roll([rng.uniform(1.5, 3.2), 1, 1], rng.choice(3, p=(0.15, 0.15, 0.7)))
@@ -283,36 +347,6 @@ def _acquire(view: np.ndarray, real: np.ndarray, depth: np.ndarray, rng: Random)
 def _curve(values: np.ndarray, knots: list, levels: list) -> np.ndarray:
     """A broken line, by a table of the 256 values that a stored head can have."""
     return np.interp(np.arange(256) / _STEPS, knots, levels).astype(np.float32)[(values * _STEPS).astype(np.uint8)]
-
-
-def _field(shape: Shape, knots: int, rng: Random) -> np.ndarray:
-    """Smooth noise with this many knots along each axis."""
-    return Regrid.covering((knots,) * 3, np.array(shape) / knots, 1.0).forward(_noise((knots,) * 3, rng), linear)
-
-
-def _noise(shape: Shape, rng: Random) -> np.ndarray:
-    size = int(np.prod(shape))
-    start = rng.integers(len(_NOISE) - size)
-    return _NOISE[start : start + size].reshape(shape)
-
-
-def _somewhere(region: np.ndarray, rng: Random | None) -> np.ndarray:
-    """A random place in a region, or without `rng` its centre."""
-    places = 2 * np.argwhere(region[::2, ::2, ::2])
-    if not len(places):
-        return np.array(region.shape) / 2
-    return places.mean(0) if rng is None else rng.choice(places)
-
-
-def _squared_distance(shape: Shape, centre: np.ndarray, radii: np.ndarray | list) -> np.ndarray:
-    x, y, z = (
-        np.square((np.arange(n) - c) / r, dtype=np.float32) for n, c, r in zip(shape, centre, radii, strict=True)
-    )
-    return x[:, None, None] + y[:, None] + z
-
-
-def _blob(shape: Shape, centre: np.ndarray, radii: np.ndarray, rng: Random) -> np.ndarray:
-    return _squared_distance(shape, centre, radii) < 1 + rng.uniform(0, 0.5) * _field(shape, 10, rng)
 
 
 def _partial_coverage(shape: Shape, rng: Random) -> np.ndarray:

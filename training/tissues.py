@@ -1,16 +1,21 @@
 """Train the `tissues` model on the `train` heads of $MURD_DATA/scans.csv. The same command resumes a run.
 
 python training/tissues.py runs/tissues
+python training/tissues.py runs/tissues-flair --flair
+
+With --flair, it trains version 2: version 1 goes on learning, mostly from FLAIR with lesions, simulated and real.
 """
 
 import argparse
+import csv
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from publish import DATA_TABLE, publish
-from tissue_synthesis import UNLABELLED, Head, load_head, synthesise, synthesise_extreme
+from publish import DATA_TABLE, FLAIR_TABLE, publish
+from tissue_synthesis import HEALTHY, UNLABELLED, Head, load_head, synthesise, synthesise_extreme
 
 from murd.imaging.mask import VIEW_VOXEL_MM
 from murd.imaging.tissues import CELL_VOXELS, VIEW_SHAPE, Tissue, network_input, to_cells
@@ -21,7 +26,9 @@ from murd.networks.backend import keras, tf
 from murd.networks.export import export_graph
 from murd.networks.tissues import WIDTHS, Tensor, TissueNetwork
 from murd.networks.weights import set_weights
-from murd.store.folder import StoredModel
+from murd.store.folder import StoredModel, read_model
+from murd.store.released import FIRST_TISSUE_MODEL
+from murd.store.zoo import locate
 from murd.tables.scans import read_table
 
 SEED = 0
@@ -33,6 +40,9 @@ WHOLE_VIEW_EVERY = 5  # steps; only a whole view shows the face and neck
 MASK_ONLY_SHARE = 0.08  # of steps use a head without regions, for its real scalp and T2w contrast
 EXTREMES_FROM = 12_740  # steps; by then the network knows ordinary heads
 EXTREME_EVERY = 6  # steps
+FLAIR_STEPS = 7000
+REAL_FLAIR_SHARE = 0.06  # of steps; only two scans have masks of their lesions
+SIMULATED_FLAIR_SHARE = 0.62
 CELLS_SCORED = 12_000
 VALIDATION_SUBJECTS = ("IXI204", "IXI262")
 Simulator = Callable[[Head, tuple[int, ...], np.random.Generator], tuple[np.ndarray, np.ndarray]]
@@ -100,8 +110,9 @@ class TissueTask(Descent):
         labels = tf.reshape(labels, [-1])
         truth = tf.one_hot(labels, len(Tissue))
         # An unlabelled voxel of the brain may be any tissue.
-        unlabelled = tf.cast(labels == UNLABELLED, tf.float32)
+        unlabelled, healthy = (tf.cast(where, tf.float32) for where in (labels >= HEALTHY, labels == HEALTHY))
         right = tf.reduce_sum(found * truth, 1) + unlabelled * (1 - found[:, Tissue.BACKGROUND])
+        right = tf.maximum(right - healthy * found[:, Tissue.ABNORMAL], 0)
         sizes = tf.reduce_sum(truth, 0)
         dice = 2 * tf.reduce_sum(found * truth, 0) / (sizes + tf.reduce_sum(found, 0) + 1)
         present = tf.cast(sizes > 0, tf.float32) * (1 - tf.reduce_max(unlabelled))
@@ -111,20 +122,53 @@ class TissueTask(Descent):
         }
 
 
+class FlairTask(TissueTask):
+    def __init__(self, heads: list[Head], held_out: list[Head], real_flair: list[Head]) -> None:
+        super().__init__(heads, held_out)
+        self.real_flair = real_flair
+        set_weights(self.network.variables, read_model(locate(FIRST_TISSUE_MODEL)).weights, FIRST_TISSUE_MODEL)
+        rng = np.random.default_rng(SEED)
+        self.held_out[::2] = [make_batch(head, VIEW_SHAPE, rng, _simulate_flair) for head in held_out * 6]
+
+    def replica_batch(self, number: int, step: int) -> Batch:
+        rng = np.random.default_rng([SEED, number, 1])
+        draw = rng.random()
+        if draw > REAL_FLAIR_SHARE + SIMULATED_FLAIR_SHARE:  # so that it still knows other scans for what they are
+            return super().replica_batch(STEPS + number, STEPS + step)
+        heads = self.real_flair if draw < REAL_FLAIR_SHARE else self.labelled
+        shape = TIGHT_SHAPE if step % WHOLE_VIEW_EVERY else VIEW_SHAPE
+        return make_batch(heads[rng.integers(len(heads))], shape, rng, _simulate_flair)
+
+    def learning_rate(self, step: int, progress: float) -> float:
+        return LEARNING_RATE / 3 * min((step + 1) / 100, 1.02 - progress)
+
+
+_simulate_flair = partial(synthesise, flair=True)
+
+
+def flair_with_lesion_masks() -> list[Head]:
+    with FLAIR_TABLE.open(newline="") as file:
+        masks = [record["lesions"] for record in csv.DictReader(file)]
+    rows = zip(read_table(FLAIR_TABLE).rows, masks, strict=True)
+    return [load_head(row, FLAIR_TABLE.parent / mask) for row, mask in rows if mask and row.split == "train"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+    parser.add_argument("--flair", action="store_true", help="train version 2 from version 1")
+    arguments = parser.parse_args()
+    folder = arguments.folder
     rows = [row for row in read_table(DATA_TABLE).where("split", "train").rows if row.mask]
     heads = [load_head(row) for row in rows if row.subject not in VALIDATION_SUBJECTS]
     held_out = [load_head(row) for row in rows if row.subject in VALIDATION_SUBJECTS]
-    task = TissueTask(heads, held_out)
-    run = fit(task, Budget(steps=STEPS), folder, settings=f"tissues, seed {SEED}")
+    task = FlairTask(heads, held_out, flair_with_lesion_masks()) if arguments.flair else TissueTask(heads, held_out)
+    run = fit(task, Budget(steps=FLAIR_STEPS if arguments.flair else STEPS), folder, settings=f"tissues, seed {SEED}")
 
     # Training saw the weights at this precision. Without the further digits, the wheel is a megabyte smaller.
     weights = {name: tf.cast(tf.cast(value, tf.bfloat16), tf.float32).numpy() for name, value in run.best.items()}
     set_weights(task.network.variables, weights, folder)
-    manifest = {
+    manifest: dict[str, Any] = {
         "kind": "tissues",
         "name": "tissues",
         "version": 1,
@@ -143,8 +187,15 @@ def main() -> None:
             "chosen_step": run.best_step,
         },
     }
+    summary = "Labels the tissues of a head or brain, in any contrast"
+    if isinstance(task, FlairTask):
+        first = read_model(locate(FIRST_TISSUE_MODEL))
+        parent = {"name": "tissues", "version": 1, "digest": first.digest()}
+        manifest |= {"version": 2, "parent": parent, "marks_lesions": True}
+        manifest["training"]["data"] += f", and {len(task.real_flair)} FLAIR brains of the Ljubljana 3D MS database"
+        summary += "; in FLAIR, its lesions too"
     graphs = {name: export_graph(*entry) for name, entry in task.network.entry_points().items()}
-    publish(StoredModel(manifest, weights, graphs=graphs), "Labels the tissues of a head or brain, in any contrast")
+    publish(StoredModel(manifest, weights, graphs=graphs), summary)
 
 
 if __name__ == "__main__":

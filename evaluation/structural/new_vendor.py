@@ -9,7 +9,7 @@ tells them from that site's young `test` scans. The weights are not kept, since 
 import numpy as np
 
 import murd
-from evaluation.shared import first_of_each_site, markdown_table, scans
+from evaluation.shared import first_of_each_site, publish_table, scans
 from evaluation.structural.likeness import Scan, other_scanners
 from murd.harmonizer import pipeline_of
 from murd.imaging.texture import LEARNED_NUMBERS
@@ -41,7 +41,7 @@ def main() -> None:
     for name, (pipeline, style) in ways.items():
         sent = (pipeline.translate(scan.corrected, style, noise="match") / style.white_matter for scan in others)
         rows.append([name, f"{linear_auc(real, np.vstack(list(map(Scan.textures, others, sent)))):.2f}"])
-    print(markdown_table(rows))
+    publish_table("docs/finetune.md", "new-vendor", rows, ["t1w"])
 
 
 if __name__ == "__main__":

@@ -1,13 +1,10 @@
-"""Simulated disease in real test scans, and real lesions: does it survive? Tables of the t1w and t2w cards.
+"""Simulated disease in real test scans: does it survive? Tables of the t1w and t2w cards.
 
 python -m evaluation.structural.planted_changes atrophy
 python -m evaluation.structural.planted_changes lesions
-python -m evaluation.structural.planted_changes real-lesions
 """
 
 import argparse
-import os
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -70,51 +67,33 @@ def atrophy() -> None:
 
 def lesions() -> None:
     """Plant bright spots in white matter, and compare their contrast after harmonization with that before."""
-    model = murd.load("t2w")
+    names = ["t2w@2", "t2w"]
+    models = [murd.load(name) for name in names]
     rng = np.random.default_rng(0)
     kept = dict[tuple, list]()
     for row in scans(lambda row: row.split == "test", "t2w"):
-        corrected = pipeline_of(model).inspect(row.path, row.mask)
-        target = next(s for s in model.sites if s != row.site)
+        corrected = pipeline_of(models[0]).inspect(row.path, row.mask)
+        target = next(s for s in models[0].sites if s != row.site)
         data = corrected.data
         spacing = corrected.scan.spacing
         calm = ndimage.gaussian_filter(np.abs(data - 1), 2 / spacing)
         white = np.argwhere((calm < 0.08) & (ndimage.distance_transform_edt(corrected.mask, spacing) > 15))
-        healthy = harmonized(model, corrected, data, to=target)
+        healthy = [data, *(harmonized(model, corrected, data, to=target) for model in models)]
         for diameter in (4, 10):
             away = np.ones(data.shape, bool)
             away[tuple(white[rng.choice(len(white), 6)].T)] = False
             spot = ndimage.distance_transform_edt(away, spacing) <= diameter / 2
             ill = data * (1 + 0.6 * ndimage.gaussian_filter(spot * 1.0, 0.5 / spacing))
-            after = harmonized(model, corrected, ill, to=target)
-            contrasts = [100 * (a[spot].mean() / b[spot].mean() - 1) for a, b in ((ill, data), (after, healthy))]
+            after = [ill, *(harmonized(model, corrected, ill, to=target) for model in models)]
+            contrasts = [100 * (a[spot].mean() / b[spot].mean() - 1) for a, b in zip(after, healthy, strict=True)]
             kept.setdefault((f"{row.site} → {target}", f"{diameter} mm"), []).append(contrasts)
     rows = [[*key, str(len(found)), *(f"{v:.0f}" for v in np.mean(found, 0))] for key, found in kept.items()]
-    header = ["Direction", "Lesion", "Scans", "Contrast planted, %", "Contrast after, %"]
-    publish_table("model_cards/t2w.md", "lesions", [header, *rows], ["t2w"])
-
-
-def real_lesions() -> None:
-    """The volume, in and just around the given lesions, that lies above a share of their contrast."""
-    model = murd.load("t2w")
-    folder = Path(os.environ["MURD_DATA"], "odd")
-    labelled = read_scan(folder / "ms-3d-lesions.nii.gz")
-    inside = labelled.data > 0
-    near = ndimage.binary_dilation(inside)
-    around = ndimage.binary_dilation(near, iterations=2) & ~near
-    shares = (0.3, 0.5, 0.7)
-    rows = [["Lesions, ml, above", *(f"{share:.0%} of their contrast" for share in shares)]]
-    ways = {"Bias correction only": (model.sites[0], 0)} | {f"To {site}": (site, 1) for site in model.sites}
-    for name, (site, strength) in ways.items():
-        data = read_scan(model.harmonize(folder / "ms-3d-t2.nii.gz", to=site, strength=strength)).data
-        low, high = np.median(data[around]), np.median(data[inside])
-        counts = [np.sum(data[near] > low + share * (high - low)) for share in shares]
-        rows.append([name, *(f"{count * labelled.spacing.prod() / 1000:.2f}" for count in counts)])
-    publish_table("model_cards/t2w.md", "real-lesions", rows, ["t2w"])
+    header = ["Direction", "Lesion", "Scans", "Contrast planted, %", *(f"After `{name}`" for name in names)]
+    publish_table("model_cards/t2w.md", "lesions", [header, *rows], names)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    experiments = {"atrophy": atrophy, "lesions": lesions, "real-lesions": real_lesions}
+    experiments = {"atrophy": atrophy, "lesions": lesions}
     parser.add_argument("change", choices=experiments)
     experiments[parser.parse_args().change]()

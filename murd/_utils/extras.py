@@ -1,6 +1,7 @@
 """Packages that only an extra installs."""
 
 import sys
+import warnings
 from importlib import import_module
 from types import ModuleType
 
@@ -15,7 +16,9 @@ def import_extra(name: str) -> ModuleType:
     if sys.modules.get(name) is not None:
         return import_module(name)
     try:
-        with silence():
+        with silence(), warnings.catch_warnings():
+            # In a notebook, tqdm would ask for ipywidgets whenever a program's threads keep `silence` from acting.
+            warnings.filterwarnings("ignore", "IProgress not found")
             module = import_module(name)
     except ImportError as error:
         extra = _SMALLEST_EXTRA.get(name.partition(".")[0], "all")

@@ -61,7 +61,7 @@ def harmonize(
             target and options.
         site: With --study, the scan's site in that study.
         contrast: With --study, the scan's contrast, if the study has several.
-        model: A model's name, name@version, folder, .zip file or URL. Use t2w for T2w scans.
+        model: A model's name, name@version, folder, .zip file or URL. Use t2w for T2w scans, and flair for FLAIR.
         mask: The scan's brain mask. Without one, the brain is found.
         save_mask: Also write the brain mask that was used, to this file.
         strength: How far to go towards the target, from 0 to 1. At 0, only the bias field and scale are corrected.
@@ -161,7 +161,7 @@ def train(
     Args:
         table: A table of scans with the columns path and site.
         out_dir: The folder for the result, model/, and for the checkpoint, losses.csv and sample pictures.
-        config: "spectral" is the default for T1w or T2w scans of people, and "compact" for other scans. "anchored" is
+        config: "spectral" is the default for T1w, T2w or FLAIR of people, and "compact" for other scans. "anchored" is
             the design of version 2. "paper" needs a GPU, and "paper-small" is the same for a CPU. A JSON file
             changes single settings, which docs/train.md lists.
         steps: How many steps to train for, counting those of a run that is resumed.

@@ -1,7 +1,7 @@
 """The contrasts that a model can be for, each as one record. Intensities have white matter at 1 throughout."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from murd.imaging.tissues import Tissue
@@ -18,9 +18,11 @@ class Standard:
     depths: tuple[float, float]  # the least and the most distance of grey from white matter that is followed
     fluids: tuple[float, float]  # the same for fluid's level over grey matter's
     fluid_share: float  # how much of fluid's measured level counts; in small ventricles it is partly the person's
-    # Where lesions lie between grey matter and fluid, a bend among them would move their borders. So grey matter's
-    # slope goes on to this level.
+    # Where lesions are brighter than grey matter, a bend among them would move their borders. So grey matter's slope
+    # goes on to this level.
     brightest_lesion: float | None = None
+    # Such lesions fade with grey matter's contrast. A scan that is harmonized alone keeps at least this share of it.
+    least_kept: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,9 @@ class Contrast:
     # bright fluid as a step beyond the brighter one.
     fluid_knot: float
     cavities: tuple[float, float]  # the least and the most distance of a simulated cavity from white matter
+    lesions: tuple[float, float] = (-0.7, 1.8)  # the same for a simulated lesion, in steps from white to grey matter
+    tissue_model: str | None = None  # the tissue network of new models, if their architecture's does not serve it
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # likewise, in place of its limits
 
     @property
     def grey_side(self) -> int:
@@ -75,7 +80,7 @@ class Contrast:
         return replace(self, standard=standard, anchors={tissues[name]: depth for name, depth in anchors.items()})
 
 
-# Published models depend on every number of these two. To train with others, list a changed copy in KNOWN_CONTRASTS.
+# Published models depend on every number of these. To train with others, list a changed copy in KNOWN_CONTRASTS.
 T1W = Contrast(
     name="t1w",
     suffix="T1w",
@@ -111,7 +116,40 @@ T2W = Contrast(
     fluid_knot=1.0,
     cavities=(0.8, 2.0),
 )
-KNOWN_CONTRASTS = {contrast.name: contrast for contrast in (T1W, T2W)}
+FLAIR = Contrast(
+    name="flair",
+    suffix="FLAIR",
+    order=("csf", "wm", "gm"),
+    window=1.9,
+    model="flair",
+    standard=Standard(
+        grey=1.18,
+        fluid=0.2,
+        bend=1.18,
+        cortex=1.14,
+        depths=(0.08, 0.6),
+        fluids=(0.04, 0.45),
+        fluid_share=0.5,
+        brightest_lesion=2.6,
+        least_kept=0.74,
+    ),
+    # Fluid only darkens this cortex, so its bright part is clear of atrophy. The hippocampus does not predict it.
+    anchors={Tissue.CORTEX: 1.0, Tissue.CAUDATE: 1.15, Tissue.CEREBELLAR_CORTEX: 0.85},
+    fluid_knot=0.3,
+    cavities=(0.6, 0.9),
+    lesions=(-1.0, 5.0),
+    tissue_model="tissues@2",
+    # Sharpness and noise are measured against grey matter's step, which is half of T1w's. A stronger filter would
+    # change the size of small lesions.
+    limits={
+        "sharpness": (-4.0, 10.0),
+        "coarse_sharpness": (-3.5, 11.0),
+        "noise": (-3.0, 6.0),
+        "coarse_noise": (-3.5, 5.5),
+        "gain": (-1.2, 1.2),
+    },
+)
+KNOWN_CONTRASTS = {contrast.name: contrast for contrast in (T1W, T2W, FLAIR)}
 
 
 def from_fluid_sign(fluid_sign: int) -> Contrast:

@@ -20,6 +20,7 @@ FEATURE_COUNT = TONES.stop
 # The style encoder appends these to the features.
 SCANNERS_TONES = slice(FEATURE_COUNT, FEATURE_COUNT + _TONE_COUNT)  # the TONES, without what is the person's
 LEARNED_NUMBERS = slice(SCANNERS_TONES.stop, None)
+ENOUGH_PEOPLE = 3  # for their mean TONES to be their scanner's
 SUMMARY_SIZE = 2 * BANDS
 WHITE, CORTEX = MAPS = range(2)  # the tissue maps, which say where each spectrum is measured
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from murd.imaging.grid import smooth
+from murd.imaging.grid import linear, smooth
 from murd.inference.check import STEEPEST
 from murd.inference.preprocess import Corrected
 
@@ -62,9 +62,11 @@ class Curve:
 
 
 def inner_quantiles(corrected: Corrected, *volumes: np.ndarray) -> list[np.ndarray]:
-    """The PERCENTILES of each volume, within the scan's brain."""
+    """The PERCENTILES of each volume, within the scan's brain, and clear of lesions if the model marks them."""
     mask = corrected.mask[corrected.box]
     inner = mask & (smooth(mask, _RIM_BLUR_MM / corrected.scan.spacing) > _INNER_SHARE)
+    if (anchors := corrected.anchors) and anchors.near_lesions.any():
+        inner &= anchors.grid.back(anchors.near_lesions, linear)[corrected.box] < 0.5
     inner = inner if inner.any() else mask
     stride = np.count_nonzero(inner) // _MOST_VOXELS + 1
     return [np.percentile(volume[corrected.box][inner][::stride], PERCENTILES).astype(float) for volume in volumes]

@@ -50,4 +50,4 @@ class Preparer(ABC):
         """The same steps for scans of another contrast, if that has a record."""
         if name not in KNOWN_CONTRASTS or name == self.blueprint.contrast.name:
             return self
-        return replace(self, blueprint=replace(self.blueprint, contrast=KNOWN_CONTRASTS[name]))
+        return replace(self, blueprint=self.blueprint.for_contrast(KNOWN_CONTRASTS[name]))

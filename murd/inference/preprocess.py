@@ -34,6 +34,7 @@ class Anchors:
     ventricles_ml: float
     maps: np.ndarray  # a few tissues' probabilities, along the first axis
     lesion: np.ndarray | None  # the probability of abnormal tissue, if there is much
+    near_lesions: np.ndarray  # where tissue may be mixed with a lesion, if the tissue network marks them
     grid: Regrid  # from the scan to each map
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from keras import layers, ops
 
 from murd.imaging.contrasts import Standard
+from murd.imaging.texture import ENOUGH_PEOPLE
 from murd.networks.base import Tensor
 
 _CURVE_SPREAD = 0.12  # of a scanner's curve, before the anchors pin it; all of these are with white matter at 1
@@ -41,6 +42,7 @@ class ScannersTones(layers.Layer):
 
     def fit(self, sites: list[np.ndarray], standard: Standard) -> None:
         """Each site has a row of tones for each of its scans."""
+        sites = [scans for scans in sites if len(scans) >= ENOUGH_PEOPLE] or sites
         means = np.array([scans.mean(0) for scans in sites], float)
         usual = means.mean(0)
         of_scanners = _of_curves(usual, standard) + _SITES_WEIGHT * _scatter(means - usual) / max(len(means) - 1, 1)

@@ -40,16 +40,15 @@ _PAPER_SMALL = Architecture(
     sampler="murd.learning.structural.paper.sampling:PaperSampler",
     task="murd.learning.structural.paper.task:PaperTask",
     settings={
-        "crops_per_scan": 4,
+        "crops_per_scan": 6,
         "batch": 4,
         "site_every": 1,
         "learning_rate": 3e-3,
-        "decay": False,
         "beta1": 0.5,
         "averaging": 0.998,
         "content_noise": 0.1,
         "weights": {
-            "adversarial": 1,
+            "adversarial": 2,
             "r1": 0.003,
             "content": 1,
             "style": 1,
@@ -63,6 +62,7 @@ _PAPER_SMALL = Architecture(
     },
     minutes=120,
 )
+_FULL_SIZE = {"width": 64, "crop": 128, "crops_per_scan": 4, "learning_rate": 1e-4, "decay": False, "averaging": 0.999}
 _RECORDS = (
     Architecture(
         name="compact",
@@ -154,7 +154,7 @@ _RECORDS = (
         _PAPER_SMALL,
         name="paper-2",
         networks="murd.networks.paper:Paper",
-        settings={**_PAPER_SMALL.settings, "width": 64, "crop": 128, "learning_rate": 1e-4, "averaging": 0.999},
+        settings={**_PAPER_SMALL.settings, **_FULL_SIZE},
         minutes=720,
         exported=False,  # it is for GPUs, where Keras is the faster way
     ),

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from murd.errors import MurdError
@@ -28,6 +28,15 @@ class Blueprint:
     def tissue_model(self) -> str:
         """What inspection runs, as name@version."""
         return self.pipeline.get("tissues", self.pipeline["mask"])
+
+    def for_contrast(self, contrast: Contrast) -> "Blueprint":
+        """The same design for scans of a contrast, with the tissue network and the limits that serve it."""
+        pipeline = dict(self.architecture.pipeline)
+        if contrast.tissue_model:
+            pipeline["tissues" if "tissues" in pipeline else "mask"] = contrast.tissue_model
+        if "limits" in pipeline:
+            pipeline["limits"] = {name: list(contrast.limits.get(name, x)) for name, x in pipeline["limits"].items()}
+        return replace(self, contrast=contrast, pipeline=pipeline)
 
     def stored_pipeline(self) -> dict[str, Any]:
         """A manifest's `pipeline`, with every number written out."""

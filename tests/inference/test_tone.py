@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from contrasts import FLAIR
 from hypothesis import given
 from hypothesis import strategies as st
 
-from murd.imaging.contrasts import T1W, T2W
+from murd.imaging.contrasts import FLAIR, T1W, T2W
 from murd.inference.v2.tone import ToneCurve, levels_of
 
 RAMP = np.linspace(0, 10, 1001, dtype=np.float32)[None]

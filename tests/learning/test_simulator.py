@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from contrasts import FLAIR
 from hypothesis import given
 from hypothesis import strategies as st
 
-from murd.imaging.contrasts import T1W, T2W
+from murd.imaging.contrasts import FLAIR, T1W, T2W
 from murd.learning.structural.anatomy import vary_anatomy
 from murd.learning.structural.simulator import Scanner
 

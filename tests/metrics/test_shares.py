@@ -1,10 +1,10 @@
 import numpy as np
 import phantoms
 import pytest
-from contrasts import FLAIR
 from scipy import ndimage
 
 from murd import MurdError, metrics
+from murd.imaging.contrasts import FLAIR
 from murd.metrics.tissue import tissue_shares_as
 
 LABELS = phantoms.tissue_labels(ventricle=0.4)

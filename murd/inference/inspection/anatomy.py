@@ -60,7 +60,7 @@ def find_anatomy(scan: Scan, tissue_model: str) -> Anatomy | None:
     turn = find_turn(scan, tissue_model) if _may_be_turned(tissues) else UPRIGHT
     upright = np.array_equal(turn, UPRIGHT)
     anatomy = describe_anatomy(tissues if upright else find_tissues(scan, tissue_model, turn), scan.spacing, upright)
-    abnormal = tissues.millilitres(Tissue.ABNORMAL) > LARGE_LESION_ML and tissues.confidence() < _SURELY_UPRIGHT
+    abnormal = tissues.unexpected_ml() > LARGE_LESION_ML and tissues.confidence() < _SURELY_UPRIGHT
     if anatomy and (abnormal or not upright):
         return replace(anatomy, tilted=is_tilted(scan, tissue_model, turn))
     return anatomy
@@ -75,7 +75,8 @@ def describe_anatomy(tissues: TissueMap, spacing: np.ndarray, upright: bool) -> 
         or not _like_a_brain(volumes / brain_ml)
     ):
         return None
-    white, grey = _surely(tissues, _WHITE), _surely(tissues, _GREY)
+    healthy = ~tissues.near_lesions()
+    white, grey = (_surely(tissues, group) & healthy for group in (_WHITE, _GREY))
     if np.count_nonzero(white[_EVERY_SECOND]) < _FEWEST_VOXELS:
         return None
     positions = [tissues.grid.positions(axis) for axis in range(3)]
@@ -138,17 +139,15 @@ def _thick_grey_level(tissues: TissueMap, even: np.ndarray) -> float:
     return float(np.median(even[where])) if np.count_nonzero(where) * VOXEL_ML > _FEW_ML else 0.0
 
 
-def name_contrast(fluid: float, grey: float, enhanced: float, thick_grey: float = 0.0) -> str:
+def name_contrast(fluid: float, grey: float, enhanced: float, thick_grey: float) -> str:
     """From the order of the tissues, with white matter at 1."""
     # Its grey matter may be barely brighter, and its lesions would pass for vessels.
-    if max(grey, thick_grey) > 1.03 and fluid < 0.7:
+    if max(grey, thick_grey) > 1.03 and fluid < 0.85:
         return "flair"
     if grey < 1.05:
         if enhanced > _ENHANCED_SHARE and fluid < 1.4:  # vessels can lift fluid, but not to a T2w scan's level
             return "post-contrast"
         return "t1w" if fluid < 0.9 * grey else "other"
-    if fluid < 0.85:
-        return "flair"
     return "t2w" if fluid > 1.11 * grey else "pd"
 
 
@@ -170,7 +169,7 @@ def _may_be_turned(tissues: TissueMap) -> bool:
     """Trying every turn takes seconds, so an ordinary head is spared it."""
     if tissues.confidence() >= _SURELY_UPRIGHT:
         return False
-    if tissues.millilitres(Tissue.ABNORMAL) > _ODD_TISSUE_ML:
+    if tissues.unexpected_ml() > _ODD_TISSUE_ML:
         return True
     brain = tissues.millilitres()
     return any(tissues.millilitres(*classes) <= share * brain for classes, share in _LANDMARKS.items())

@@ -24,6 +24,7 @@ def pose_and_lesions(anatomy: Anatomy, name: str) -> list[str]:
     """The problems. A head that lies askew looks abnormal to the network, so lesions count only in an upright one."""
     problems = []
     lesion_ml = anatomy.tissues.millilitres(Tissue.ABNORMAL)
+    large = anatomy.tissues.unexpected_ml() > LARGE_LESION_ML
     if anatomy.tilted:
         problems.append(
             f"The head in {name} is strongly tilted against the image's axes, so its tissues are found less surely, "
@@ -31,7 +32,7 @@ def pose_and_lesions(anatomy: Anatomy, name: str) -> list[str]:
         )
     elif anatomy.tissues.confidence() < SURE:
         seen = [] if anatomy.upright else ["it looks more like a brain when it is turned"]
-        seen += [f"about {lesion_ml:.0f} ml look like no normal tissue"] if lesion_ml > LARGE_LESION_ML else []
+        seen += [f"about {lesion_ml:.0f} ml look like no normal tissue"] if large else []
         if seen:
             problems.append(
                 f"murd cannot tell what {name} shows: its tissues are hard to make out, and {' and '.join(seen)}. "
@@ -43,7 +44,7 @@ def pose_and_lesions(anatomy: Anatomy, name: str) -> list[str]:
                 f"The brain in {name} is not upright. Unless the head lay like that, the orientation in its header is "
                 "wrong or missing, and left and right may be swapped too. Repair the header, or convert the scan again."
             )
-        if lesion_ml > LARGE_LESION_ML:
+        if large:
             problems.append(
                 f"About {lesion_ml:.0f} ml of the brain in {name} look abnormal, as a tumour, oedema or a cavity "
                 "would. That can disturb the measured style, so look at the result."

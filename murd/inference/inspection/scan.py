@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from murd.errors import MurdError, NotBrainMri
+from murd.imaging.contrasts import FLAIR, KNOWN_CONTRASTS
 from murd.imaging.kinds import is_ct, is_label_map, is_on_large_offset
 from murd.imaging.levels import as_magnitude
 from murd.imaging.mask import read_mask
@@ -53,8 +54,16 @@ class Examination:
     def anatomy(self, tissue_model: str) -> Anatomy | None:
         """None if no human brain is recognised."""
         if tissue_model not in self._anatomies:
-            self._anatomies[tissue_model] = None if self._too_small else find_anatomy(self._scan, tissue_model)
+            found = None if self._too_small else find_anatomy(self._scan, tissue_model)
+            self._anatomies[tissue_model] = found
+            if found and found.contrast not in KNOWN_CONTRASTS and self._is_flair():
+                self._anatomies[tissue_model] = replace(found, contrast=FLAIR.name)
         return self._anatomies[tissue_model]
+
+    def _is_flair(self) -> bool:
+        """By FLAIR's own network. Others can take its lesions for bright ventricles or for vessels."""
+        found = self.anatomy(str(FLAIR.tissue_model))
+        return found is not None and found.contrast == FLAIR.name
 
     def corrected(self, correct: Correct, tissue_model: str) -> Corrected:
         """The inspected and preprocessed scan. Problems are in its `findings`; nothing is warned of yet."""

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -10,7 +10,7 @@ from nibabel.orientations import apply_orientation, ornt_transform
 
 from murd.errors import MurdError
 from murd.imaging.components import largest_part
-from murd.imaging.grid import Box, Regrid, bounding_box, linear
+from murd.imaging.grid import Box, Regrid, bounding_box, linear, smooth
 from murd.imaging.mask import VIEW_VOXEL_MM, fill_holes, head_view
 from murd.imaging.read import Scan
 from murd.imaging.tissues import CELL_VOXELS, VIEW_SHAPE, Tissue, from_cells, network_input
@@ -29,6 +29,10 @@ _TILT_DEGREES = 45  # the network bears half of this, so with the right angles i
 _DOUBTFUL_VOXELS = 100  # 8 mm apart, so about 50 ml
 _MARGIN_CELLS = 2
 _CELLS_AT_ONCE = 2048  # LiteRT is fastest when its input keeps its size, and fits the cache
+_MOST_LESIONS_ML = 100  # in the brains that such a network was trained on
+# Together, these leave a margin of about 2 mm around a lesion.
+_LESION_BLUR = 1.0  # voxels
+_NEAR_LESION = 0.08
 _OFF_CENTRE_MM = 24.0  # a brain further than this from the view's middle may be cut off by it
 
 
@@ -41,6 +45,17 @@ class TissueMap:
     labels: np.ndarray
     sureness: np.ndarray  # the probability of each voxel's label
     probability: Callable[[Tissue], np.ndarray]  # laid out only when asked for, since inspection needs few
+    marks_lesions: bool = False  # whether the network was trained to label white matter's lesions as abnormal
+
+    def unexpected_ml(self) -> float:
+        """How much more is abnormal than lesions of white matter would explain."""
+        return max(self.millilitres(Tissue.ABNORMAL) - self.marks_lesions * _MOST_LESIONS_ML, 0)
+
+    def near_lesions(self) -> np.ndarray:
+        """Where tissue may be mixed with a lesion. Nowhere, unless the network marks lesions."""
+        if not self.marks_lesions:
+            return np.zeros(self.labels.shape, bool)
+        return smooth(self.probability(Tissue.ABNORMAL), [_LESION_BLUR] * 3) > _NEAR_LESION
 
     def millilitres(self, *tissues: Tissue) -> float:
         """The volume of these tissues; with none, of the brain."""
@@ -75,8 +90,8 @@ def find_tissues(scan: Scan, model: str, turn: np.ndarray = UPRIGHT) -> TissueMa
     if found.labels.any():
         middle, view_middle = (g.starts + g.steps * (np.array(g.new_shape) - 1) / 2 for g in (found.grid, grid))
         if np.abs((middle - view_middle) * scan.spacing).max() > _OFF_CENTRE_MM:  # bright air can hide where a head is
-            return _label_view(network, *head_view(scan, shape, middle), turn)
-    return found
+            found = _label_view(network, *head_view(scan, shape, middle), turn)
+    return replace(found, marks_lesions=_marks_lesions(model))
 
 
 def find_turn(scan: Scan, model: str) -> np.ndarray:
@@ -177,6 +192,11 @@ def check_tissue_model(label: str, needed_by: str) -> None:
         raise lacking(needed_by, label) from error
     if kind != "tissues":
         raise MurdError(f"{needed_by} names {label} as its tissue network, but that is a {kind} model.")
+
+
+@cache
+def _marks_lesions(label: str) -> bool:
+    return read_manifest(locate(label)).get("marks_lesions") is True
 
 
 @cache

@@ -74,7 +74,7 @@ class ToneCurve:
         bend_at = standard.bend if anchored else standard.cortex
         points = [(0.0, 0.0), (standard.fluid, fluid), (bend_at, 1 + slope * (bend_at - 1)), mirrored]
         if lesion := standard.brightest_lesion:
-            highest = min(grey + _MOST_FOR_LESIONS * (fluid - grey), fluid - _LEAST_LEFT)
+            highest = min(grey + _MOST_FOR_LESIONS * (fluid - grey), fluid - _LEAST_LEFT) if fluid > 1 else np.inf
             points.append((lesion, min(1 + slope * (lesion - 1), highest)))
         knots = np.array(sorted(points))
         bends = np.diff(np.diff(knots[:, 1]) / np.diff(knots[:, 0]), prepend=0, append=1)

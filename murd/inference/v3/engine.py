@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from murd.imaging.appearance import FEATURES
+from murd.imaging.appearance import FEATURES, LEVELS
 from murd.imaging.cosines import coloured_noise, filtered, frequencies
 from murd.imaging.slices import Stack, slab_change
 from murd.imaging.spectrum import SIDE, in_bands
 from murd.imaging.texture import (
     CORTEX,
+    ENOUGH_PEOPLE,
     LEARNED_NUMBERS,
     NOISE_SHARE,
     POWER,
@@ -29,6 +30,7 @@ from murd.inference.v3.request import Request, missing_noise, plan_request, unli
 from murd.inference.v3.tones import curve_between
 
 _USUAL_TONES = "style_encoder/tones/usual"  # among the weights
+_DEPTH = FEATURES.index("grey_depth")
 _BLOCKS_RETONED = 16  # of each kind; they show what a curve does to the spectra
 
 
@@ -101,6 +103,8 @@ class SpectralEngine(AnchoredEngine):
         What seems to be of the target scanner already has all that its people share, and must not get that twice.
         """
         reachable = super().within_reach(own, start, target).copy()
+        if (least := self.contrast.standard.least_kept) and np.array_equal(start, own):
+            reachable[_DEPTH] = max(target[_DEPTH], start[_DEPTH] + np.log(least) / LEVELS["grey_depth"])
         inferred = slice(SCANNERS_TONES.start, None)
         reachable[inferred] = start[inferred] + unlikeness(start, target) * (target - start)[inferred]
         if not is_thick(own) == is_thick(start) == is_thick(target):
@@ -111,10 +115,10 @@ class SpectralEngine(AnchoredEngine):
         return reachable
 
     def site_style(self, styles: np.ndarray, site: int) -> np.ndarray:
-        """One scan does not show what a site's people share, so it gives only the scanner's share of its tones."""
+        """A few scans do not show what a site's people share, so they give only the scanner's share of their tones."""
         style = super().site_style(styles, site)
-        if len(styles) == 1:
-            style[TONES] = style[SCANNERS_TONES] = styles[0, -1, SCANNERS_TONES]
+        if len(styles) < ENOUGH_PEOPLE:
+            style[TONES] = style[SCANNERS_TONES] = styles[:, -1, SCANNERS_TONES].mean(0)
         return style
 
     def with_learned(self, estimate: np.ndarray, site_style: np.ndarray) -> np.ndarray:

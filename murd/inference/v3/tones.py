@@ -52,16 +52,19 @@ def tissue_tones(stack: Stack, texture: Texture, contrast: Contrast) -> np.ndarr
 def curve_between(start: np.ndarray, end: np.ndarray, contrast: Contrast) -> ToneCurve:
     """The smooth curve that brings one set of TONES nearest to another, and leaves the anchors where they are.
 
-    No slope is beyond STEEPEST or its inverse, so it can neither make an edge nor erase one.
+    No slope is beyond STEEPEST or its inverse, so it can neither make an edge nor erase one. Between white matter and
+    bright lesions it changes nothing, since a bend there would move their borders.
     """
     places = np.append(start, contrast.standard.grey)
+    free = (_KNOTS > 0) & ((_KNOTS < 1) | ((contrast.standard.brightest_lesion or 0) < _KNOTS))
     each_knot = np.eye(len(_KNOTS))
     at_places = np.transpose([np.interp(places, _KNOTS, one) for one in each_knot])
-    equations = np.vstack([at_places, _STIFFNESS * np.diff(each_knot, 2, 0), _FADING * each_knot])[:, 1:]
-    shifts = np.linalg.solve(equations.T @ equations, at_places[:-1, 1:].T @ (end - start))
+    equations = np.vstack([at_places, _STIFFNESS * np.diff(each_knot, 2, 0), _FADING * each_knot])[:, free]
+    shifts = np.zeros(len(_KNOTS))
+    shifts[free] = np.linalg.solve(equations.T @ equations, at_places[:-1, free].T @ (end - start))
     step = _KNOTS[1]
-    rises = np.clip(step + np.diff(shifts, prepend=0), step / STEEPEST, step * STEEPEST)
+    rises = np.clip(step + np.diff(shifts), step / STEEPEST, step * STEEPEST)
     levels = np.append(0, np.cumsum(rises))
     # What the limits cut off is made up for in the dark, so that white matter stays.
-    lost = np.interp(1, _KNOTS, _KNOTS + np.append(0, shifts) - levels)
+    lost = np.interp(1, _KNOTS, _KNOTS + shifts - levels)
     return ToneCurve.through(_KNOTS, levels + lost * np.minimum(_KNOTS, 1))

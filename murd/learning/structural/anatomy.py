@@ -18,7 +18,7 @@ def vary_anatomy(blocks: np.ndarray, grey_step: float, contrast: Contrast, rng: 
     for block in depth:
         if rng.random() < lesion_rate:
             blob = _blob(block.shape, rng.uniform(1.2, 4), rng)
-            block += blob * (block < grey_step) * np.float32(grey_step * rng.uniform(-0.7, 1.8))
+            block += blob * (block < grey_step) * np.float32(grey_step * rng.uniform(*contrast.lesions))
         if rng.random() < cavity_rate:
             fluid = to_fluid * rng.uniform(*contrast.cavities)
             block += _blob(block.shape, rng.uniform(5, 13), rng) * (np.float32(fluid) - block)
@@ -27,7 +27,7 @@ def vary_anatomy(blocks: np.ndarray, grey_step: float, contrast: Contrast, rng: 
 
 
 def add_vessels(blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A thin bright line through each block, as flow or a grey_step agent leaves."""
+    """A thin bright line through each block, as flow or a contrast agent leaves."""
     places = np.moveaxis(np.indices(blocks.shape[1:], np.float32), 0, -1)
     lines = np.empty_like(blocks)
     for line in lines:

@@ -65,10 +65,14 @@ class PreparedScan:
 
 
 def prepare_scans(
-    entries: Sequence[TrainingScan], preparer: Preparer, folder: Path, show_progress: bool
+    entries: Sequence[TrainingScan], preparer: Preparer, folder: Path, show_progress: bool, by_intensity: bool = False
 ) -> list[PreparedScan]:
-    """The scans that pass inspection, as the model that is to learn from them will see scans."""
-    prepared = [_prepare_scan(entry, preparer, folder) for entry in track(entries, "Preparing scans", show_progress)]
+    """The scans that pass inspection, as the model that is to learn from them will see scans.
+
+    With `by_intensity`, every scan is treated as T1w or T2w, as murd 0.1 and 0.2 did.
+    """
+    tracked = track(entries, "Preparing scans", show_progress)
+    prepared = [_prepare_scan(entry, preparer, folder, by_intensity) for entry in tracked]
     scans, findings = zip(*prepared, strict=True)
     problems = with_odd_contrasts([found.problems for found in findings], [found.contrast for found in findings])
     sound = _sound_by_site(scans, problems)
@@ -79,26 +83,24 @@ def prepare_scans(
     return sound
 
 
-def _prepare_scan(entry: TrainingScan, preparer: Preparer, folder: Path) -> tuple[PreparedScan, Findings]:
+def _prepare_scan(
+    entry: TrainingScan, preparer: Preparer, folder: Path, by_intensity: bool
+) -> tuple[PreparedScan, Findings]:
     examination = Examination(entry.image, entry.mask)
     anatomy = examination.anatomy(preparer.blueprint.tissue_model)
     looks = anatomy.contrast if anatomy else None
-    corrected = preparer.for_contrast(looks).inspect(examination)
+    # Intensity decides between T1w and T2w, since it serves any species. Other contrasts need the tissues.
+    plain_kind = looks in (T1W.name, T2W.name)
+    by_tissues = looks in KNOWN_CONTRASTS and not plain_kind and not by_intensity
+    corrected = preparer.for_contrast(looks if plain_kind or by_tissues else None).inspect(examination)
     plain = prepare(corrected, preparer.blueprint.voxel_mm).stack
     if not plain.core.any():
         raise MurdError(f"The brain in {corrected.scan.name} is too thin to train on. Check the scan and its mask.")
-    preparer = preparer.for_contrast(_contrast_name(plain, looks))
+    preparer = preparer.for_contrast(looks if by_tissues else contrast_by_intensity(plain).name)
     prepared, appearance = preparer.describe(corrected)
     histogram = profile(corrected.data[corrected.mask])
     stored = store_scan(entry, prepared.stack, preparer.blueprint.contrast, appearance, histogram, folder)
     return replace(stored, looks=looks, tone=preparer.tone(corrected, appearance)), corrected.findings
-
-
-def _contrast_name(stack: Stack, looks: str | None) -> str:
-    """Intensity decides between T1w and T2w, since it serves any species. Other contrasts need the tissues."""
-    if looks in KNOWN_CONTRASTS and looks not in (T1W.name, T2W.name):
-        return looks
-    return contrast_by_intensity(stack).name
 
 
 def _sound_by_site(scans: Sequence[PreparedScan], problems: Sequence[Sequence[str]]) -> list[PreparedScan]:

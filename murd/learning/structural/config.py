@@ -55,7 +55,7 @@ class Config:
             voxel_mm=self.voxel_mm,
             contrast=contrast,
             pipeline=architecture.pipeline,
-        )
+        ).for_contrast(contrast)
 
 
 ConfigSource = ConfigLike

@@ -7,6 +7,7 @@ from typing import Any
 
 from murd._utils.checks import check_whole
 from murd.errors import MurdError, warn
+from murd.imaging.contrasts import FLAIR
 from murd.imaging.read import image_name
 from murd.inference.lineage import predecessor_record
 from murd.inference.pipeline import Pipeline
@@ -34,10 +35,10 @@ def finetune_model(pipeline: Pipeline, scans: ScansBySite, name: str | None, opt
     entries = list_training_scans(scans, options.split, options.contrast, "finetune")[0]
     _check_sites(entries, parent)
     with workspace(options.folder) as (run_folder, scratch):
-        cohort = Cohort.prepare(entries, blueprint, config, seed, scratch, options.progress)
-        # FLAIR has dark fluid too, but no T1w model can be tuned to it.
-        flair_for_t1w = cohort.looks == "flair" and old["input"].get("contrast") == "t1w"
-        if flair_for_t1w or cohort.blueprint.contrast.name != blueprint.contrast.name:
+        # A model that murd 0.1 or 0.2 trained on FLAIR has the record of another contrast.
+        by_intensity = blueprint.contrast.name not in (old["input"].get("contrast"), FLAIR.name)
+        cohort = Cohort.prepare(entries, blueprint, config, seed, scratch, options.progress, by_intensity)
+        if cohort.blueprint.contrast.name != blueprint.contrast.name:
             example = image_name(entries[0].image)
             raise MurdError(
                 f"{example} is not {old['input'].get('contrast')}, as {old['name']} expects. Use another model."

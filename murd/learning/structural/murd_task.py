@@ -42,6 +42,7 @@ class MurdTask(Descent):
         self.networks = networks
         self.config = config
         self.training = training
+        self.validation = validation
         self.parent = parent
         self.objective = self.objective_class(networks, config, parent.networks if parent else None)
         self.weights = asdict(config.weights)

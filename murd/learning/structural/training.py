@@ -4,8 +4,9 @@ import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from murd._utils.checksums import sha256
 from murd._utils.defaults import DEFAULT_CONFIG
 from murd._utils.files import PathLike, real_path
 from murd.errors import MurdError
+from murd.imaging.contrasts import FLAIR
 from murd.imaging.listing import list_scans
 from murd.inference.engine import export_graphs, preparer_for, restore_networks, write_harmonizer
 from murd.inference.inspection.findings import commonest
@@ -45,9 +47,13 @@ def train_model(scans: ScansBySite, config: ConfigSource, name: str, options: Ru
     with workspace(options.folder) as (run_folder, scratch):
         candidates = given or likely_configs(entries)
         for settings, reason in candidates.items():
-            cohort = Cohort.prepare(entries, settings.blueprint(), settings, seed, scratch, options.progress)
+            prepare = partial(Cohort.prepare, entries, settings.blueprint(), settings, seed, scratch, options.progress)
+            cohort = prepare()
             from murd.learning.checkpoint import suits  # only now, since TensorFlow would delay an error in the scans
 
+            if cohort.blueprint.contrast.name == FLAIR.name and not suits(run_folder, cohort.digest(settings, seed)):
+                with suppress(MurdError):  # the run may have begun in murd 0.2, which had no record for FLAIR
+                    cohort = prepare(by_intensity=True)
             if suits(run_folder, cohort.digest(settings, seed)):  # if none does, `fit` refuses the folder
                 if reason and options.progress:
                     print(f"Training the configuration {settings.architecture}, since {reason}.")
@@ -125,9 +131,10 @@ class Cohort:
         seed: int,
         scratch: Path,
         progress: bool,
+        by_intensity: bool = False,
     ) -> "Cohort":
         preparer = preparer_for(blueprint)
-        scans = prepare_scans(entries, preparer, scratch, progress)
+        scans = prepare_scans(entries, preparer, scratch, progress, by_intensity)
         preparer = preparer.for_contrast(scans[0].contrast.name)
         if config.weights.travelling:
             scans = link_travellers(scans, preparer, scratch, progress)

@@ -25,9 +25,9 @@ class PaperObjective(Objective):
         return _frozen(self.networks.style_encoder, features)
 
     def discriminate(self, crops: Tensor, core: Tensor, batch: Tensors) -> Tensor:
-        """D: one logit per crop, from its target site's discriminator."""
-        logits = self.networks.discriminator([tf.expand_dims(crops, 1), tf.expand_dims(core, 1)])
-        return choose(logits, self.per_crop(batch["site"]))
+        """D: one logit per scan, from its target site's discriminator. In one crop, anatomy would hide the tone."""
+        by_scan = [tf.reshape(x, (-1, self.config.crops_per_scan, *x.shape[1:])) for x in (crops, core)]
+        return choose(self.networks.discriminator(by_scan), batch["site"])
 
     def own_style(self, features: Tensor, batch: Tensors) -> Tensor:
         """E^S(x), by the head of the scan's own site."""

@@ -5,20 +5,20 @@ import numpy as np
 from murd.learning.structural.sampling import Batch, Sampler, collate
 from murd.learning.structural.simulator import trim
 
-_AUGMENTED = 0.5  # the share of scans that stand in for other scanners, which the site-free head must serve
-_POWER_SPREAD = 0.25  # of the logarithm of the power to which such a scan is raised
+_AUGMENTED = 0.7  # the share of scans that stand in for other scanners, which the site-free head must serve
+_POWER_SPREAD = 0.35  # of the logarithm of the power to which such a scan is raised
 _NOISE_RANGE = (-0.03, 0.07)  # of white matter; a draw below zero adds none
 _DARKEST_TISSUE = 0.1  # of white matter; the empty background stays without noise
 
 
 class PaperSampler(Sampler):
-    """`own_head` says which head of the style encoder a scan takes. `as_scanned` serves only validation."""
+    """`own_head` says which head of the style encoder a scan takes. `as_scanned` is the input before `augment`."""
 
     def batch(self, step: int) -> Batch:
         if self.config.weights.travelling:  # a user has asked for the eighth loss, whose scanners belong to no site
             batch = super().batch(step)
             site_free = np.eye(self.site_count + 1, dtype=np.float32)[[-1] * self.config.batch]
-            return batch | {"own_head": site_free, "as_scanned": batch["input"]}
+            return batch | {"own_head": site_free}
         rng = np.random.default_rng([self.seed, 0, step])
         return collate([self._source(rng) for _ in range(self.config.batch)])
 
@@ -28,7 +28,7 @@ class PaperSampler(Sampler):
         crops = self.slabs(trim(blocks))
         augmented = rng.random() < _AUGMENTED
         return {
-            "input": _augment(crops, rng) if augmented else crops,
+            "input": augment(crops, rng) if augmented else crops,
             "core": core,
             "own_site": np.eye(self.site_count)[site],
             "own_head": np.eye(self.site_count + 1)[-1 if augmented else site],
@@ -37,7 +37,7 @@ class PaperSampler(Sampler):
         }
 
 
-def _augment(crops: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def augment(crops: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """In another tone, and perhaps noisier. No loss compares an output with the crops as they were."""
     toned = crops ** np.exp(rng.normal(0, _POWER_SPREAD))
     noise = max(rng.uniform(*_NOISE_RANGE), 0) * rng.standard_normal(crops.shape, np.float32)

@@ -23,7 +23,6 @@ from murd.learning.structural.cohort import PreparedScan
 from murd.learning.structural.config import Config
 from murd.learning.structural.sampling import Batch, Sampler, collate
 from murd.learning.structural.spectral.scanners import KSpaceScanner
-from murd.store.architectures import ARCHITECTURES
 
 _STEPS_A_ROUND = 32
 _USES = 3  # of a crop within a round, since simulating it costs as much as learning from it
@@ -61,7 +60,7 @@ class SpectralSampler(Sampler):
 
     def __init__(self, scans: Sequence[PreparedScan], sites: Sequence[str], config: Config, seed: int) -> None:
         super().__init__(scans, sites, config, seed)
-        self.numbers = ARCHITECTURES[config.architecture].pipeline
+        self.numbers = config.blueprint(scans[0].contrast).pipeline
         self.site_features = {site: np.mean([x.appearance for x in group], 0) for site, group in self.by_site.items()}
         self._scans = {scan.file: scan for scan in scans}
         self._probes = lru_cache(_SCANS_KEPT)(lambda file: _kept_probes(self._scans[file]))
