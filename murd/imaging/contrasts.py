@@ -21,8 +21,6 @@ class Standard:
     # Where lesions are brighter than grey matter, a bend among them would move their borders. So grey matter's slope
     # goes on to this level.
     brightest_lesion: float | None = None
-    # Such lesions fade with grey matter's contrast. A scan that is harmonized alone keeps at least this share of it.
-    least_kept: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +40,9 @@ class Contrast:
     cavities: tuple[float, float]  # the least and the most distance of a simulated cavity from white matter
     lesions: tuple[float, float] = (-0.7, 1.8)  # the same for a simulated lesion, in steps from white to grey matter
     tissue_model: str | None = None  # the tissue network of new models, if their architecture's does not serve it
-    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # likewise, in place of its limits
+    # What new models get in place of their architecture's limits and margins of the same names.
+    limits: Mapping[str, list[float]] = field(default_factory=dict)
+    margins: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def grey_side(self) -> int:
@@ -127,11 +127,10 @@ FLAIR = Contrast(
         fluid=0.2,
         bend=1.18,
         cortex=1.14,
-        depths=(0.08, 0.6),
+        depths=(0.05, 0.58),
         fluids=(0.04, 0.45),
         fluid_share=0.5,
         brightest_lesion=2.6,
-        least_kept=0.74,
     ),
     # Fluid only darkens this cortex, so its bright part is clear of atrophy. The hippocampus does not predict it.
     anchors={Tissue.CORTEX: 1.0, Tissue.CAUDATE: 1.15, Tissue.CEREBELLAR_CORTEX: 0.85},
@@ -142,12 +141,13 @@ FLAIR = Contrast(
     # Sharpness and noise are measured against grey matter's step, which is half of T1w's. A stronger filter would
     # change the size of small lesions.
     limits={
-        "sharpness": (-4.0, 10.0),
-        "coarse_sharpness": (-3.5, 11.0),
-        "noise": (-3.0, 6.0),
-        "coarse_noise": (-3.5, 5.5),
-        "gain": (-1.2, 1.2),
+        "sharpness": [-4.0, 10.0],
+        "coarse_sharpness": [-3.5, 11.0],
+        "noise": [-3.0, 6.0],
+        "coarse_noise": [-3.5, 5.5],
+        "gain": [-1.2, 1.2],
     },
+    margins={"less_noise": 0.0, "softer": 0.0},  # either would fade the smallest lesions
 )
 KNOWN_CONTRASTS = {contrast.name: contrast for contrast in (T1W, T2W, FLAIR)}
 

@@ -17,13 +17,13 @@ _CURVE_SPREAD = 0.12  # of a scanner's curve, before the anchors pin it; all of 
 _CURVE_REACH = 0.3  # tones that lie closer than this move together
 _PIN_ERRORS = np.array([1e-4, 0.004, 1e-4])  # at zero, at the anchors' grey, and at white matter
 _SITES_WEIGHT = 0.25  # of the differences between the training sites, which are few
-# What wider sulci do to each tone, as a share of the step from the cortex to fluid. It was measured on six training
-# scans, whose walls of fluid were moved by 0.4 voxels.
-_ATROPHY = np.array([0.027, 0.073, 0.051, 0.015, -0.014, -0.007, 0.005])
-_ATROPHY_SPREAD = 6.0  # times that; so wide that next to none of this pattern is taken for the scanner's
-# Patients and the old differ three or four times as much as the healthy people of most training sets. With less weight,
+# What atrophy does to each tone, as a share of the step from the cortex to fluid. It lies between two simulations, of
+# wider sulci and of a thinner cortex. To set both apart would leave little by which to know a scanner.
+_ATROPHY = np.array([0.026, 0.087, 0.067, 0.044, 0.013, 0.002, 0.002])
+_ATROPHY_SPREAD = 5.0  # times that; so wide that next to none of this pattern is taken for the scanner's
+# Patients and the old differ about three times as much as the healthy people of most training sets. With less weight,
 # a person's own tones pass for the scanner's, and two scans of one person move apart.
-_PEOPLE_WEIGHT = 20.0
+_PEOPLE_WEIGHT = 10.0
 _GUESSED_SPREADS = np.array([0.02, *[0.006] * 6])  # between people, where too few tell
 _GUESS_WORTH = 4  # people
 

@@ -30,12 +30,13 @@ class Blueprint:
         return self.pipeline.get("tissues", self.pipeline["mask"])
 
     def for_contrast(self, contrast: Contrast) -> "Blueprint":
-        """The same design for scans of a contrast, with the tissue network and the limits that serve it."""
+        """The same design for scans of a contrast, with the tissue network and the numbers that serve it."""
         pipeline = dict(self.architecture.pipeline)
         if contrast.tissue_model:
             pipeline["tissues" if "tissues" in pipeline else "mask"] = contrast.tissue_model
-        if "limits" in pipeline:
-            pipeline["limits"] = {name: list(contrast.limits.get(name, x)) for name, x in pipeline["limits"].items()}
+        for entry, own in (("limits", contrast.limits), ("margins", contrast.margins)):
+            if entry in pipeline:
+                pipeline[entry] = {name: own.get(name, usual) for name, usual in pipeline[entry].items()}
         return replace(self, contrast=contrast, pipeline=pipeline)
 
     def stored_pipeline(self) -> dict[str, Any]:

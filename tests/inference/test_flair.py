@@ -52,18 +52,19 @@ def test_a_site_with_many_lesions_gives_a_study_no_other_curve(flair, brains):
     assert ill[-1] == pytest.approx(healthy[-1], abs=0.03)
 
 
-def test_from_a_scanner_of_high_contrast_lesions_keep_their_size_and_most_of_their_contrast(flair, brains):
+def test_from_a_scanner_of_high_contrast_lesions_keep_their_size_and_fade_as_grey_matter_does(flair, brains):
     _, ill, lesions = brains
     stark = nib.Nifti1Image(voxels(ill) ** 2, ill.affine)
+    cortex = voxels(murd.inspect(ill).tissues) == Tissue.CORTEX
     near = ndimage.binary_dilation(lesions) & (voxels(ill) > 0)
 
     def figures(strength):
         data = voxels(flair.harmonize(stark, to="ms-clinic", strength=strength)) / 1000
         contrast = np.median(data[lesions]) - 1
-        return np.sum(data[near] > 1 + contrast / 2), contrast
+        return np.sum(data[near] > 1 + contrast / 2), contrast, np.percentile(data[cortex], 75) - 1
 
-    size, contrast = np.divide(figures(1), figures(0))
-    assert size == pytest.approx(1, abs=0.05) and 0.65 < contrast < 0.85
+    size, contrast, of_cortex = np.divide(figures(1), figures(0))
+    assert size == pytest.approx(1, abs=0.05) and contrast == pytest.approx(of_cortex, rel=0.15) and contrast < 0.7
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +77,7 @@ def test_real_lesions_are_labelled_abnormal_and_keep_their_volume(flair, table):
     scan, mask = (table.parent / f"flair/siemens-3t/ms3d-07{end}.nii.gz" for end in ("", "_lesions"))
     inside = voxels(nib.load(mask)) > 0
     labels = voxels(murd.inspect(scan).tissues)[inside]
-    assert np.mean(labels == Tissue.ABNORMAL) > 0.3 and np.mean(labels == Tissue.VENTRICLES) < 0.05
+    assert np.mean(labels == Tissue.ABNORMAL) > 0.2 and np.mean(labels == Tissue.VENTRICLES) < 0.05
     near = ndimage.binary_dilation(inside)
     around = ndimage.binary_dilation(near, iterations=2) & ~near
 

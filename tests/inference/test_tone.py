@@ -22,7 +22,7 @@ def test_grey_matter_moves_while_zero_and_white_matter_stay(contrast, grey, new_
     assert moved == pytest.approx(new_grey, abs=0.02)
 
 
-@given(start=ANY_LEVELS, end=ANY_LEVELS, contrast=st.sampled_from([T1W, T2W]))
+@given(start=ANY_LEVELS, end=ANY_LEVELS, contrast=st.sampled_from([T1W, T2W, FLAIR]))
 def test_any_curve_rises_by_a_limited_slope_and_has_a_way_back(start, end, contrast):
     toned = ToneCurve.between(start, end, contrast)(RAMP)
     slopes = np.diff(toned) / np.diff(RAMP)

@@ -34,12 +34,17 @@ def test_no_tones_make_the_curve_steep_or_flat_or_move_white_matter(shifts):
     assert np.interp(1, RAMP[0], curved) == pytest.approx(1, abs=0.04)
 
 
+def person_of(model, real_scans, site):
+    """With white matter at 1, and where the brain's inside is."""
+    row = next(row for row in real_scans if (row.site, row.split, row.contrast) == (site, "test", "t1w"))
+    even = model.harmonize(row.path, to="siemens-3t", strength=0)
+    data = voxels(even) / 1000 * (voxels(nib.load(row.mask)) > 0 if row.mask else 1)
+    return data, even.affine, ndimage.binary_erosion(data > 0, iterations=3)
+
+
 @pytest.fixture(scope="module")
 def person(model, real_scans):
-    """With white matter at 1, and where the brain's inside is."""
-    row = next(row for row in real_scans if (row.site, row.split, row.contrast) == ("siemens-1.5t", "test", "t1w"))
-    even = model.harmonize(row.path, to="siemens-3t", strength=0)
-    return voxels(even) / 1000, even.affine, ndimage.binary_erosion(voxels(even) > 0, iterations=3)
+    return person_of(model, real_scans, "siemens-1.5t")
 
 
 def sent(model, person, data):
@@ -58,18 +63,37 @@ def test_a_scanner_that_bends_the_tone_elsewhere_is_followed_better_than_by_the_
     assert gaps[0] < 0.7 * gaps[1]
 
 
-@pytest.mark.slow
-@pytest.mark.xfail(raises=AssertionError, reason="t1w@3 keeps a sixth of it, from this soft scanner to a sharp one")
-def test_most_of_a_simulated_atrophy_is_kept(model, person):
+def share_of_fluid_kept(model, person, widen):
+    """`widen` gives a thinned copy. Fluid is what is darker than the darkest 15 % of the healthy brain."""
     data, _, inner = person
-    fluid = np.maximum(0.6 - data, 0) * (data > 0)
-    thinned = np.maximum(data - 0.4 * (ndimage.grey_dilation(fluid, size=(1, 3, 3)) - fluid), 0.05 * data)
+    thinned = np.maximum(widen(data), 0.05 * data)
 
     def fluid_gained(healthy, thin):
         return np.mean(thin < np.percentile(healthy, 15)) - 0.15
 
     after = fluid_gained(sent(model, person, data), sent(model, person, thinned))
-    assert after == pytest.approx(fluid_gained(data[inner], thinned[inner]), rel=0.35)
+    return after / fluid_gained(data[inner], thinned[inner])
+
+
+def wider_sulci(data):
+    fluid = np.maximum(0.52 - data, 0) * (data > 0)
+    return data - 0.4 * (ndimage.grey_dilation(fluid, footprint=ndimage.generate_binary_structure(3, 1)) - fluid)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("site", ["siemens-3t", "philips-3t"])
+def test_most_of_wider_sulci_is_kept_also_in_a_patient_of_the_target_itself(model, real_scans, site):
+    assert share_of_fluid_kept(model, person_of(model, real_scans, site), wider_sulci) == pytest.approx(1, abs=0.35)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(raises=AssertionError, reason="in a soft scan, it looks like a sharper scanner of higher contrast")
+def test_most_of_a_simulated_atrophy_is_kept(model, person):
+    def darker_cortex(data):
+        fluid = np.maximum(0.6 - data, 0) * (data > 0)
+        return data - 0.4 * (ndimage.grey_dilation(fluid, size=(1, 3, 3)) - fluid)
+
+    assert share_of_fluid_kept(model, person, darker_cortex) == pytest.approx(1, abs=0.35)
 
 
 def test_a_scan_guided_by_itself_keeps_its_tone(model):

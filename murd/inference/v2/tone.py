@@ -19,7 +19,7 @@ _ROUNDING = 0.08  # the width of a curve's bends; a sharp one would put a step i
 _MIRRORED = 0.15  # how far beyond white matter the slope goes on, so that its noise stays symmetric
 # Grey matter's slope goes on past lesions for no more than this share of the way from grey matter to fluid.
 _MOST_FOR_LESIONS = 0.6
-_LEAST_LEFT = 0.21  # of white matter remains between that bend and fluid, or the curve would be all but flat there
+_LEAST_LEFT = 0.21  # of white matter remains between fluid and the next bend, or the curve would be all but flat there
 _SPREADS = np.array(list(LEVELS.values()))
 _FAINTEST = 0.01  # a depth or level below this is no longer told apart
 
@@ -71,10 +71,12 @@ class ToneCurve:
         grey, fluid = _tissue_levels(levels, contrast)
         slope = (grey - 1) / (standard.grey - 1)
         mirrored = 1 - contrast.grey_side * _MIRRORED, 1 - contrast.grey_side * _MIRRORED * slope
+        if contrast.fluid_side != contrast.grey_side:  # fluid lies beyond that knot, and must stay there
+            fluid = min(fluid, mirrored[1] - _LEAST_LEFT)
         bend_at = standard.bend if anchored else standard.cortex
         points = [(0.0, 0.0), (standard.fluid, fluid), (bend_at, 1 + slope * (bend_at - 1)), mirrored]
         if lesion := standard.brightest_lesion:
-            highest = min(grey + _MOST_FOR_LESIONS * (fluid - grey), fluid - _LEAST_LEFT) if fluid > 1 else np.inf
+            highest = min(grey + _MOST_FOR_LESIONS * (fluid - grey), fluid - _LEAST_LEFT) if fluid > grey else np.inf
             points.append((lesion, min(1 + slope * (lesion - 1), highest)))
         knots = np.array(sorted(points))
         bends = np.diff(np.diff(knots[:, 1]) / np.diff(knots[:, 0]), prepend=0, append=1)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from murd.imaging.appearance import FEATURES, LEVELS
+from murd.imaging.appearance import FEATURES
 from murd.imaging.cosines import coloured_noise, filtered, frequencies
 from murd.imaging.slices import Stack, slab_change
 from murd.imaging.spectrum import SIDE, in_bands
@@ -30,7 +30,6 @@ from murd.inference.v3.request import Request, missing_noise, plan_request, unli
 from murd.inference.v3.tones import curve_between
 
 _USUAL_TONES = "style_encoder/tones/usual"  # among the weights
-_DEPTH = FEATURES.index("grey_depth")
 _BLOCKS_RETONED = 16  # of each kind; they show what a curve does to the spectra
 
 
@@ -91,9 +90,13 @@ class SpectralEngine(AnchoredEngine):
 
         A filter that softens can invent nothing. So its result then stands in for the scan at the finest scale.
         """
-        found = super().damage(corrected, result, start, end, doubtful)
+        before = corrected
+        if self.contrast.fluid_side != self.contrast.grey_side:
+            # In FLAIR, the anchors' curve rightly changes the weight of grey matter's edges beside fluid's.
+            before = replace(corrected, data=self.curves(corrected, start, end)[0](corrected.data))
+        found = super().damage(before, result, start, end, doubtful)
         softens = Texture.of(end).power_at(0).mean() < Texture.of(start).power_at(0).mean()
-        if not found or doubtful or not softens or not keeps_coarse_edges(corrected, result):
+        if not found or doubtful or not softens or not keeps_coarse_edges(before, result):
             return found
         return find_damage(replace(corrected, data=self.redraw_by_filter(corrected, start, end)), result)
 
@@ -103,8 +106,6 @@ class SpectralEngine(AnchoredEngine):
         What seems to be of the target scanner already has all that its people share, and must not get that twice.
         """
         reachable = super().within_reach(own, start, target).copy()
-        if (least := self.contrast.standard.least_kept) and np.array_equal(start, own):
-            reachable[_DEPTH] = max(target[_DEPTH], start[_DEPTH] + np.log(least) / LEVELS["grey_depth"])
         inferred = slice(SCANNERS_TONES.start, None)
         reachable[inferred] = start[inferred] + unlikeness(start, target) * (target - start)[inferred]
         if not is_thick(own) == is_thick(start) == is_thick(target):

@@ -60,7 +60,9 @@ class SpectralSampler(Sampler):
 
     def __init__(self, scans: Sequence[PreparedScan], sites: Sequence[str], config: Config, seed: int) -> None:
         super().__init__(scans, sites, config, seed)
-        self.numbers = config.blueprint(scans[0].contrast).pipeline
+        blueprint = config.blueprint(scans[0].contrast)
+        self.gain_limits = blueprint.pipeline["limits"]["gain"]
+        self.margins = blueprint.architecture.pipeline["margins"]  # the widest that any contrast has
         self.site_features = {site: np.mean([x.appearance for x in group], 0) for site, group in self.by_site.items()}
         self._scans = {scan.file: scan for scan in scans}
         self._probes = lru_cache(_SCANS_KEPT)(lambda file: _kept_probes(self._scans[file]))
@@ -113,7 +115,7 @@ class SpectralSampler(Sampler):
         inputs, goals = on_both(crops.voxels, _uneven_noise(crops.voxels.shape, rng))
         scanned = on_both(probes.blocks, white_noise(probes.blocks.shape, rng))
         own, target = (_changed(scan, probes.with_blocks(blocks).measure() - unchanged) for blocks in scanned)
-        request = plan_request(Texture.of(own), Texture.of(target), self.numbers["limits"]["gain"], margin=0)
+        request = plan_request(Texture.of(own), Texture.of(target), self.gain_limits, margin=0)
         inputs = filtered(inputs, request.gains)
         shared = self._told(request) | {"told": Texture.of(target).summary()}
         return [
@@ -133,8 +135,8 @@ class SpectralSampler(Sampler):
         real, reference = self._on_scanner(alike[site][rng.integers(len(alike[site]))], scanner, rng)
         target = self.site_features[site] if way == "name" else reference
         texture = Texture.of(target)
-        margin = self.numbers["margins"]["less_noise"] * rng.uniform(*_MARGINS)
-        request = plan_request(Texture.of(own), texture, self.numbers["limits"]["gain"], margin)
+        margin = self.margins["less_noise"] * rng.uniform(*_MARGINS)
+        request = plan_request(Texture.of(own), texture, self.gain_limits, margin)
         inputs = filtered(crops.voxels, request.gains)
         noise = coloured_noise(missing_noise(request.wanted.noise, texture.noise), inputs.shape, rng)
         heads = np.eye(self.site_count + 1)
@@ -181,7 +183,7 @@ class SpectralSampler(Sampler):
         return curve_between(here, there, self.by_site[start][0].contrast)
 
     def _told(self, request: Request) -> Batch:
-        own, wanted = request.summaries(self.numbers["margins"]["known_summary"])
+        own, wanted = request.summaries(self.margins["known_summary"])
         return {
             "own": own,
             "wanted": wanted,
