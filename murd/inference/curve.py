@@ -17,6 +17,7 @@ _INNER_SHARE = 0.9
 _MOST_VOXELS = 500_000
 _CLOSEST_KNOTS = 1e-3  # of white matter
 _DECIMALS = 5
+_NOISE_RANGE = 0.05  # on each side of white matter
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Curve:
         runs, rises = np.diff(self.knots), np.diff(self.levels)
         rounding = 10.0 ** (1 - _DECIMALS)
         return bool(np.all((runs > 0) & (rises > runs / STEEPEST - rounding) & (rises < runs * STEEPEST + rounding)))
+
+    def slope_at_white_matter(self, strength: float = 1.0) -> float:
+        """Over the range of its noise."""
+        levels = np.array([[1 - _NOISE_RANGE, 1 + _NOISE_RANGE]])
+        return float(np.diff(self.apply(levels, strength)).item() / (2 * _NOISE_RANGE))
 
     def apply(self, volume: np.ndarray, strength: float = 1.0) -> np.ndarray:
         """A volume whose white matter is near 1, through the curve or `strength` of the way."""

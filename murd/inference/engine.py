@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, ClassVar
@@ -25,6 +26,12 @@ from murd.store.folder import SITE_PROFILES, SITE_STYLES, SITE_TENSORS, StoredMo
 
 if TYPE_CHECKING:
     from murd.networks.base import Murd
+
+
+@dataclass(frozen=True)
+class AddedNoise:
+    rng: np.random.Generator
+    later_slope: float = 1.0  # at white matter, of a tone curve that the result has yet to go through
 
 
 class Engine(ABC):
@@ -60,12 +67,12 @@ class Engine(ABC):
 
     @abstractmethod
     def redraw(
-        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
+        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: AddedNoise | None = None
     ) -> np.ndarray:
         """The whole scan, with white matter near 1. With `noise`, it gets what it lacks of the new style's noise."""
 
     def redraw_by_filter(
-        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
+        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: AddedNoise | None = None
     ) -> np.ndarray:
         """As `redraw`, without the networks, for an engine that `has_filter`."""
         raise NotImplementedError

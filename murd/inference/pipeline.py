@@ -17,7 +17,7 @@ from murd.imaging.in_memory import is_array, is_in_memory
 from murd.imaging.memory import within_memory
 from murd.imaging.read import ImageLike, Scans
 from murd.inference.check import find_damage, safe_start
-from murd.inference.engine import engine_for
+from murd.inference.engine import AddedNoise, engine_for
 from murd.inference.inspection.scan import Examination
 from murd.inference.inspection.suitability import unknown_given_style, unknown_scan_style, wrong_contrast
 from murd.inference.preprocess import WHITE_MATTER, Corrected, on_model_grid
@@ -128,10 +128,12 @@ class Pipeline:
         noise: str = "remove",
         noise_seed: int = 0,
         networks: bool = True,
+        later_slope: float = 1.0,
     ) -> np.ndarray:
         """The scan in another style. With `source`, it moves by the difference between the two styles.
 
         Where the networks cannot be trusted, or their result fails its check, a tone curve stands in, with a warning.
+        `later_slope` is that of a curve which the caller will apply, at white matter. Matched noise allows for it.
         """
         engine = self.engine
         if source and not wrong_contrast(engine, corrected):
@@ -146,7 +148,7 @@ class Pipeline:
             or unknown_given_style(engine, source)
         )
         if not distrust:
-            added_noise = _noise_of(corrected, noise_seed) if noise == "match" else None
+            added_noise = AddedNoise(_noise_of(corrected, noise_seed), later_slope) if noise == "match" else None
             redraw = engine.redraw if networks else engine.redraw_by_filter
             with within_memory(corrected.scan.name):
                 result = redraw(corrected, start, end, added_noise)

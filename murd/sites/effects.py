@@ -102,7 +102,10 @@ def redraw_from(
 ) -> np.ndarray:
     """As `Pipeline.translate`, with a site's correction. Without one, a scan starts from its own style."""
     source = correction.style if correction else None
-    result = pipeline.translate(corrected, target, strength=strength, source=source, noise=noise, noise_seed=noise_seed)
+    slope = correction.curve.slope_at_white_matter(strength) if correction and correction.curve else 1.0
+    result = pipeline.translate(
+        corrected, target, strength=strength, source=source, noise=noise, noise_seed=noise_seed, later_slope=slope
+    )
     return correction.retone(pipeline, corrected, result, target, strength) if correction else result
 
 

@@ -6,7 +6,6 @@ For a new model or version, write its pinned output with: MURD_PIN=1 pytest test
 import json
 import os
 import re
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -79,8 +78,11 @@ def outputs_on_a_phantom(listing):
     if listing.kind == "tissues":
         found = find_tissues(read_scan(phantoms.head()), listing.label)
         return {"millilitres": np.array([found.millilitres(tissue) for tissue in list(Tissue)[1:]]) / 1000}
-    makers = {"t2w": phantoms.t2_brain, "flair": partial(phantoms.brain, levels=(0.2, 1.2, 1))}
-    model, make = murd.load(listing.label), makers.get(listing.name, phantoms.brain)
+    model = murd.load(listing.label)
+    if listing.name == "flair":  # it is known only by a human brain's tissues
+        results = {site: phantoms.voxels(model.harmonize(phantoms.flair_brain(), to=site)) for site in model.sites}
+        return {site: result[20:110:15, 20:130:15, 55] / 1000 for site, result in results.items()}
+    make = phantoms.t2_brain if listing.name == "t2w" else phantoms.brain
     scan = make(affine=np.diag([1.0, 1.2, 4.0 if listing.name == "t2w" else 0.9, 1.0]))
     targets = {site: model.style(site) for site in model.sites} | {"seed": model.style(model.sites[0], seed=1)}
     targets["reference"] = model.style(reference=make(1, blur=0.9, scale=1000))

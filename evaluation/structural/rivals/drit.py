@@ -161,7 +161,7 @@ def _content_encoder(width: int) -> Any:
 def _attribute_encoder(width: int) -> Any:
     slabs = slab_input()
     features = keras.ops.mean(trunk(centred(slabs), width), (1, 2))
-    outputs = [keras.layers.Dense(_ATTRIBUTE_SIZE, name=name)(features) for name in ("mean", "log_variance")]
+    outputs = [keras.layers.Dense(_ATTRIBUTE_SIZE, name=name)(features) for name in ("centre", "log_variance")]
     return keras.Model(slabs, outputs)
 
 

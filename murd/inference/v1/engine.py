@@ -8,7 +8,7 @@ from murd.imaging.contrasts import Contrast
 from murd.imaging.noise import missing_noise
 from murd.imaging.slices import Stack
 from murd.inference.check import retone, safe_start
-from murd.inference.engine import Engine
+from murd.inference.engine import AddedNoise, Engine
 from murd.inference.preprocess import Corrected, Prepared, compose, prepare
 from murd.inference.v1.aiming import aim
 from murd.inference.v1.limits import beyond_limits
@@ -30,7 +30,7 @@ class MeasuredStyleEngine(Engine):
         return measure_stack(stack, self.contrast)
 
     def redraw(
-        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
+        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: AddedNoise | None = None
     ) -> np.ndarray:
         prepared = self.prepare(corrected)
         stack = prepared.stack
@@ -42,7 +42,7 @@ class MeasuredStyleEngine(Engine):
 
         change = translate(stack, aim(stack, own, style, translate, self.contrast))
         if noise:
-            change += missing_noise(stack, change, style[_MEASURED], self.contrast, noise)
+            change += missing_noise(stack, change, style[_MEASURED], self.contrast, noise.rng)
         before, after = (in_units(vector[_MEASURED])["noise"] for vector in (own, style))
         return compose(corrected, prepared.changed(change, min(after / before, 1.0)))
 
@@ -69,7 +69,7 @@ class LearnedStyleEngine(Engine):
         return self._features(stack)
 
     def redraw(
-        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
+        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: AddedNoise | None = None
     ) -> np.ndarray:
         if noise:
             name = self.blueprint.architecture.name

@@ -5,7 +5,7 @@ import numpy as np
 from murd.imaging.appearance import FEATURES, LEVELS, MEASURES, TEXTURE, in_units
 from murd.imaging.noise import missing_noise
 from murd.inference.check import find_damage, retone, safe_start
-from murd.inference.engine import Engine
+from murd.inference.engine import AddedNoise, Engine
 from murd.inference.preprocess import Corrected, blend_in
 from murd.inference.v2.limits import Limits
 from murd.inference.v2.preparer import AnchoredPreparer
@@ -20,7 +20,7 @@ class AnchoredEngine(Engine):
     preparer_class = AnchoredPreparer
 
     def redraw(
-        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
+        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: AddedNoise | None = None
     ) -> np.ndarray:
         prepared = self.prepare(corrected)
         own = self.measure(corrected)
@@ -31,7 +31,7 @@ class AnchoredEngine(Engine):
         known, request = without_ripples(known, calm, numbers["limits"])
         change = self.network_change(prepared.stack, known, request)
         if noise:
-            change += missing_noise(prepared.stack, change, _appearance(style), self.contrast, noise)
+            change += missing_noise(prepared.stack, change, _appearance(style), self.contrast, noise.rng)
         before, after = (in_units(_appearance(vector))["noise"] for vector in (known, request))
         brain = prepared.changed(change, min(after / before, 1.0))
         curve, from_standard = self.curves(corrected, start, end)

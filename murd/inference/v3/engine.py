@@ -20,6 +20,7 @@ from murd.imaging.texture import (
     Texture,
 )
 from murd.inference.check import find_damage, keeps_coarse_edges
+from murd.inference.engine import AddedNoise
 from murd.inference.preprocess import Corrected, Prepared, keep_dark_voxels
 from murd.inference.v2.engine import AnchoredEngine
 from murd.inference.v2.request import is_thick, share_of_margin
@@ -39,12 +40,12 @@ class SpectralEngine(AnchoredEngine):
     learns_sites = True
 
     def redraw(
-        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
+        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: AddedNoise | None = None
     ) -> np.ndarray:
         return self._redraw(corrected, start, end, noise, networks=True)
 
     def redraw_by_filter(
-        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: np.random.Generator | None = None
+        self, corrected: Corrected, start: np.ndarray, end: np.ndarray, noise: AddedNoise | None = None
     ) -> np.ndarray:
         return self._redraw(corrected, start, end, noise, networks=False)
 
@@ -53,7 +54,7 @@ class SpectralEngine(AnchoredEngine):
         corrected: Corrected,
         start: np.ndarray,
         end: np.ndarray,
-        noise: np.random.Generator | None,
+        noise: AddedNoise | None,
         networks: bool,
     ) -> np.ndarray:
         prepared = self.prepare(corrected)
@@ -164,17 +165,17 @@ def _retoned(stack: Stack, own: np.ndarray, curve: ToneCurve) -> Texture:
 
 
 def _lacking_noise(
-    stack: Stack, own: np.ndarray, target: Texture, resolved: np.ndarray, rng: np.random.Generator
+    stack: Stack, own: np.ndarray, target: Texture, resolved: np.ndarray, noise: AddedNoise
 ) -> np.ndarray:
     """The networks leave more noise in the cortex than in white matter, so it gets only what its spectrum lacks."""
     assert stack.tissues is not None
     measured = own.copy()
     measured[SPECTRA] = Probes.of(stack).measure()
     present = Texture.of(measured)
-    in_white = missing_noise(present.noise, target.noise, resolved)
+    in_white = missing_noise(present.noise, target.noise - 2 * np.log(noise.later_slope), resolved)
     in_cortex = np.minimum(missing_noise(present.power, target.power_at(present.level), resolved), in_white)
     shape = stack.in_blocks().shape
-    seed = rng.integers(2**63)  # one pattern for both, or their blend would be calmer than either
+    seed = noise.rng.integers(2**63)  # one pattern for both, or their blend would be calmer than either
     usual, less = (coloured_noise(lack, shape, np.random.default_rng(seed)) for lack in (in_white, in_cortex))
     return (usual + stack.tissues[CORTEX].reshape(shape) * (less - usual)).reshape(stack.voxels.shape)
 

@@ -6,7 +6,8 @@ from murd.learning.structural.sampling import Batch, Sampler, collate
 from murd.learning.structural.simulator import trim
 
 _AUGMENTED = 0.7  # the share of scans that stand in for other scanners, which the site-free head must serve
-_POWER_SPREAD = 0.35  # of the logarithm of the power to which such a scan is raised
+# The least and the most power to which such a scan is raised. Most lower its contrast, which is the harder to undo.
+_POWERS = (0.4, 1.7)
 _NOISE_RANGE = (-0.03, 0.07)  # of white matter; a draw below zero adds none
 _DARKEST_TISSUE = 0.1  # of white matter; the empty background stays without noise
 
@@ -39,6 +40,6 @@ class PaperSampler(Sampler):
 
 def augment(crops: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """In another tone, and perhaps noisier. No loss compares an output with the crops as they were."""
-    toned = crops ** np.exp(rng.normal(0, _POWER_SPREAD))
+    toned = crops ** np.exp(rng.uniform(*np.log(_POWERS)))
     noise = max(rng.uniform(*_NOISE_RANGE), 0) * rng.standard_normal(crops.shape, np.float32)
     return np.abs(toned + noise * np.minimum(toned / _DARKEST_TISSUE, 1))
