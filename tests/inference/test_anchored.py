@@ -80,7 +80,7 @@ def test_the_models_grid_keeps_the_anchors_in_place(model, brain, inner, healthy
 
 
 def test_a_thin_scan_is_not_blurred_by_the_step_between_two_thick_sites():
-    model = murd.load("t2w")
+    model = murd.load("t2w@2")
     source = model.style("ms-clinic")
     softer = np.array(source.vector) - [name.endswith("sharpness") for name in (*FEATURES, *"abcde")]
     scan = phantoms.t2_brain()
@@ -91,12 +91,13 @@ def test_a_thin_scan_is_not_blurred_by_the_step_between_two_thick_sites():
     np.testing.assert_array_equal(moved, stayed)
 
 
-def test_real_lesions_keep_their_volume_in_a_thin_slice_t2w_scan(real_scans):
+@pytest.mark.parametrize("label", ["t2w@2", "t2w@3"])
+def test_real_lesions_keep_their_volume_in_a_thin_slice_t2w_scan(real_scans, label):
     folder = next(path for path in real_scans[0].path.parents if (path / "odd").is_dir()) / "odd"
     scan, lesions = nib.load(folder / "ms-3d-t2.nii.gz"), voxels(nib.load(folder / "ms-3d-lesions.nii.gz")) > 0
     near = ndimage.binary_dilation(lesions, iterations=1)
     around = ndimage.binary_dilation(near, iterations=2) & ~near
-    model = murd.load("t2w")
+    model = murd.load(label)
 
     def volume(**options):
         data = voxels(model.harmonize(scan, **options))

@@ -62,9 +62,9 @@ def test_a_tables_contrasts_get_the_references_that_have_them(model, tmp_path):
         put(tmp_path / f"{contrast}.nii", scan(0, "a", contrast))
         put(tmp_path / f"references/{contrast}.nii", scan(1, "c", contrast))
     scans = put(tmp_path / "scans.csv", "path,site,contrast\nT1w.nii,a,T1w\nT2w.nii,a,T2")
-    result, said = study(scans, tmp_path / "out", reference=tmp_path / "references", model=["t2w", model])
-    for contrast in ("T1w", "T2w"):
-        alone = murd.load(contrast.lower()).harmonize(scan(0, "a", contrast), reference=scan(1, "c", contrast))
+    result, said = study(scans, tmp_path / "out", reference=tmp_path / "references", model=["t2w@2", model])
+    for contrast, its_model in (("T1w", model), ("T2w", murd.load("t2w@2"))):
+        alone = its_model.harmonize(scan(0, "a", contrast), reference=scan(1, "c", contrast))
         np.testing.assert_array_equal(nib.load(result.outputs[tmp_path / f"{contrast}.nii"]).dataobj, alone.dataobj)
     with pytest.raises(MurdError, match="No reference is T2w"):
         study(scans, tmp_path / "out", reference=tmp_path / "references/T1w.nii")

@@ -16,7 +16,7 @@ from murd.imaging.read import Scan
 from murd.imaging.tissues import CELL_VOXELS, VIEW_SHAPE, Tissue, from_cells, network_input
 from murd.inference.litert import Function, Graph, use_litert
 from murd.store.blueprint import lacking
-from murd.store.folder import read_manifest, read_model
+from murd.store.folder import StoredModel, read_manifest, read_model
 from murd.store.released import FIRST_TISSUE_MODEL
 from murd.store.zoo import locate
 
@@ -91,7 +91,7 @@ def find_tissues(scan: Scan, model: str, turn: np.ndarray = UPRIGHT) -> TissueMa
         middle, view_middle = (g.starts + g.steps * (np.array(g.new_shape) - 1) / 2 for g in (found.grid, grid))
         if np.abs((middle - view_middle) * scan.spacing).max() > _OFF_CENTRE_MM:  # bright air can hide where a head is
             found = _label_view(network, *head_view(scan, shape, middle), turn)
-    return replace(found, marks_lesions=_marks_lesions(model))
+    return replace(found, marks_lesions=_stored(model).manifest.get("marks_lesions") is True)
 
 
 def find_turn(scan: Scan, model: str) -> np.ndarray:
@@ -195,13 +195,13 @@ def check_tissue_model(label: str, needed_by: str) -> None:
 
 
 @cache
-def _marks_lesions(label: str) -> bool:
-    return read_manifest(locate(label)).get("marks_lesions") is True
+def _stored(label: str) -> StoredModel:
+    return read_model(locate(label))
 
 
 @cache
 def _network(label: str) -> Network:
-    model = read_model(locate(label))
+    model = _stored(label)
     if use_litert(model.graphs):
         return {name: Graph(graph) for name, graph in model.graphs.items()}
     from murd.networks.export import as_function

@@ -27,7 +27,7 @@ from murd.inference.v2.request import is_thick, share_of_margin
 from murd.inference.v2.tone import ToneCurve
 from murd.inference.v3.preparer import SpectralPreparer
 from murd.inference.v3.probes import Probes
-from murd.inference.v3.request import Request, missing_noise, plan_request, unlikeness
+from murd.inference.v3.request import Request, distance, missing_noise, plan_request, unlikeness
 from murd.inference.v3.tones import curve_between
 
 _USUAL_TONES = "style_encoder/tones/usual"  # among the weights
@@ -127,7 +127,7 @@ class SpectralEngine(AnchoredEngine):
         return np.concatenate([estimate[: LEARNED_NUMBERS.start], site_style[LEARNED_NUMBERS]])
 
     def same_scanner(self, style: np.ndarray, other: np.ndarray) -> bool:
-        return not unlikeness(style, other)
+        return distance(style, other) <= 1
 
     def comparable(self, styles: np.ndarray) -> np.ndarray:
         return styles[..., : len(FEATURES)]

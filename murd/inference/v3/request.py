@@ -82,9 +82,14 @@ def plan_request(
 
 def unlikeness(own: np.ndarray, target: np.ndarray) -> float:
     """From 0 for the style of a scan that may be the target scanner's own, to 1 for one that cannot be."""
+    return float(np.interp(distance(own, target), _UNLIKE, (0, 1)))
+
+
+def distance(own: np.ndarray, target: np.ndarray) -> float:
+    """Between two styles. The healthy people of one scanner lie within 1 of its style."""
     shapes = Texture.of(own).power_at(0) - Texture.of(target).power_at(0)
     depths = (own - target)[FEATURES.index("grey_depth")]
-    return float(np.interp(np.hypot(np.sqrt(np.mean(shapes**2)) / _OWN_SHAPES, depths / _OWN_DEPTHS), _UNLIKE, (0, 1)))
+    return float(np.hypot(np.sqrt(np.mean(shapes**2)) / _OWN_SHAPES, depths / _OWN_DEPTHS))
 
 
 def limited(
