@@ -1,6 +1,6 @@
 """The paper's comparison at a small scale: MURD's own network, DRIT++ and StarGAN v2, beside `t1w`.
 
-python -m evaluation.structural.paper_table --steps 3000
+python -m evaluation.structural.paper_table --steps 10000
 
 The three are trained alike: on whole slices of the `train` scans at 2 mm, at one width, for the same steps. DRIT++
 learns only from siemens-3t to philips-3t. That pair's `test` scans and the travelling subject are then sent to
@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import murd
-from evaluation.shared import RUNS, SITES, publish_table, scans
+from evaluation.shared import RUNS, SITES, markdown_table, scans
 from evaluation.structural.rivals.base import DEPTH, HALVINGS, Rival
 from evaluation.structural.rivals.drit import Drit
 from evaluation.structural.rivals.stargan import StarGan
@@ -110,7 +110,7 @@ def main() -> None:
     outputs = train_rivals(training, pipeline_of(ours), tests, arguments.steps, work)
     table = write_table(work / "test.csv", [replace(row, split="") for row in tests])
     report = murd.evaluate("t1w", table, folder=work / "report", to=TARGET, outputs={OURS: ours, **outputs})
-    publish_table("docs/results.md", "paper", table_rows(report), ["t1w"])
+    print(markdown_table(table_rows(report)))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from murd.imaging.texture import (
     SCANNERS_TONES,
     SPECTRA,
     TONES,
+    WHITE,
     Texture,
 )
 from murd.inference.check import find_damage, keeps_coarse_edges
@@ -172,12 +173,18 @@ def _lacking_noise(
     measured = own.copy()
     measured[SPECTRA] = Probes.of(stack).measure()
     present = Texture.of(measured)
-    in_white = missing_noise(present.noise, target.noise - 2 * np.log(noise.later_slope), resolved)
-    in_cortex = np.minimum(missing_noise(present.power, target.power_at(present.level), resolved), in_white)
+    lacking = missing_noise(present.noise, target.noise, resolved)
+    by_tissue = {CORTEX: np.minimum(missing_noise(present.power, target.power_at(present.level), resolved), lacking)}
+    if noise.later_slope != 1:
+        by_tissue[WHITE] = missing_noise(present.noise, target.noise - 2 * np.log(noise.later_slope), resolved)
     shape = stack.in_blocks().shape
-    seed = noise.rng.integers(2**63)  # one pattern for both, or their blend would be calmer than either
-    usual, less = (coloured_noise(lack, shape, np.random.default_rng(seed)) for lack in (in_white, in_cortex))
-    return (usual + stack.tissues[CORTEX].reshape(shape) * (less - usual)).reshape(stack.voxels.shape)
+    seed = noise.rng.integers(2**63)  # one pattern for all, or their blend would be calmer than any
+
+    def drawn(spectrum: np.ndarray) -> np.ndarray:
+        return coloured_noise(spectrum, shape, np.random.default_rng(seed)).reshape(stack.voxels.shape)
+
+    usual = drawn(lacking)
+    return usual + sum(stack.tissues[tissue] * (drawn(its_own) - usual) for tissue, its_own in by_tissue.items())
 
 
 def _add_as_scanned(voxels: np.ndarray, noise: np.ndarray, from_standard: ToneCurve) -> None:

@@ -34,7 +34,7 @@ class PaperTask(MurdTask):
         for site, scans in self.training.by_site.items():
             style = np.mean([self._styles(*self._crops(scan))[site] for scan in scans[:_SCANS_SCORED]], 0)
             goals.append((style, np.mean([scan.appearance for scan in scans], 0)))
-        before, after = [], []
+        before, after = list[float](), list[float]()
         for crops, core, unseen in self._scored:
             own = self._styles(crops, core)[_SITE_FREE]
             for style, wanted in goals:
