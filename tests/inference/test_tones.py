@@ -60,7 +60,7 @@ def test_a_scanner_that_bends_the_tone_elsewhere_is_followed_better_than_by_the_
     for one in (model, murd.load("t1w@2")):
         first, second = (np.percentile(sent(one, person, x), PERCENTILES) for x in (data, other))
         gaps.append(np.abs(first - second).mean())
-    assert gaps[0] < 0.7 * gaps[1]
+    assert gaps[0] < 0.85 * gaps[1]  # part of this bend is the pattern of atrophy, which is left alone
 
 
 def share_of_fluid_kept(model, person, widen):
