@@ -39,8 +39,8 @@ def _as_flair(standard: np.ndarray, tissues: TissueMap, rng: Random) -> np.ndarr
     grey = FLAIR.standard.grey
     knots = [(_PURE_FLUID, fluid), (0.56, grey), (T1W.standard.grey, grey), (1, 1), (1.3, 0.9), (2, 0.2)]
     healthy = np.interp(standard, *np.transpose(knots))
-    deep_white = smooth(tissues.labels > Tissue.CORTEX, [1] * 3) + (tissues.labels == Tissue.VENTRICLES) > 0.6
-    deep_white &= tissues.labels == Tissue.WHITE_MATTER
+    clear_of_cortex = smooth(tissues.labels > Tissue.CORTEX, [1] * 3) > 0.6
+    deep_white = clear_of_cortex & (tissues.labels == Tissue.WHITE_MATTER)
     ventricles = tissues.labels == Tissue.VENTRICLES
     amount = white_matter_lesions(deep_white, ventricles, VIEW_VOXEL_MM, rng.uniform(*_LESIONS_ML), rng)
     return healthy + tissues.grid.back(amount, linear) * healthy * (rng.uniform(*_LESION_LEVELS) - 1)

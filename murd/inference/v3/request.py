@@ -20,10 +20,8 @@ _MOST_RESTORED = 1.8  # times the power of the anatomy that the filter leaves; a
 # How far the healthy people of one scanner lie from its style at most.
 _OWN_SHAPES = 0.4  # the root mean square over the spectrum
 _OWN_DEPTHS = 0.8  # of grey matter, in typical differences between scanners
-_UNLIKE = (
-    1.8,
-    3.2,
-)  # times that; atrophy stays within the first, and most other scanners lie beyond the last
+# Multiples of that. Atrophy stays within the first, and most other scanners lie beyond the last.
+_UNLIKE = (1.8, 3.2)
 
 
 @dataclass(frozen=True)
