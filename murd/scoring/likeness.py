@@ -1,4 +1,4 @@
-"""FID and KID in the report: which scans and which part of their slices are compared."""
+"""FID, KID and the classifier's AUC in the report: which scans and which part of them are compared."""
 
 import itertools
 import math
@@ -15,12 +15,38 @@ from murd.imaging.listing import some_of
 from murd.metrics.features import WeightsUnavailable, feature_extractor
 from murd.scoring.alignment import common_mask, masked_alike
 from murd.scoring.distances import FEWEST_FOR_HALVES, Features, compare_methods, same_site
-from murd.scoring.results import Report
+from murd.scoring.results import Estimate, Report
 from murd.scoring.scans import REAL, Plan
-from murd.scoring.summary import ScoredScan, split_by_target
+from murd.scoring.summary import ScoredScan, estimate, split_by_target
+from murd.sites.likeness import linear_auc_of_people
 
 _PART = "FID and KID"
 _MOST_SCANS = 150  # per side; KID's time grows with the square of this
+
+
+def add_auc(report: Report, scans: Sequence[ScoredScan]) -> None:
+    """How well a classifier tells the other sites' outputs from the target's own scans, by their texture."""
+    if reason := _why_not(scans, report.target):
+        report.left_out["The classifier's AUC"] = reason
+        return
+    sources, targets = map(_thinned, split_by_target(scans, report.target))
+    for method in report.methods:
+        report.figures[method]["auc"] = _auc(_textures(sources, method), _textures(targets, REAL))
+
+
+def _textures(scans: Sequence[ScoredScan], method: str) -> dict[str, np.ndarray]:
+    """By subject, of the first scan of each."""
+    return {scan.subject: _stored(scan, method, "textures") for scan in reversed(scans)}
+
+
+def _auc(outputs: dict[str, np.ndarray], real: dict[str, np.ndarray]) -> Estimate:
+    subjects = [*outputs, *real]
+
+    def of_some(used: np.ndarray) -> float:
+        kept = set(itertools.compress(subjects, used))
+        return linear_auc_of_people(*({name: side[name] for name in kept & side.keys()} for side in (outputs, real)))
+
+    return estimate(of_some, subjects)
 
 
 def add_distances(
@@ -30,7 +56,7 @@ def add_distances(
         report.left_out[_PART] = reason
         return
     scans = [scan for group in split_by_target(scans, report.target) for scan in _thinned(group)]
-    mask, whole = common_mask([_slices(scan, REAL) > 0 for scan in scans])
+    mask, whole = common_mask([_stored(scan, REAL, "slices") > 0 for scan in scans])
     if cropped := [str(scan.row.path) for scan, used in zip(scans, whole, strict=True) if not used]:
         report.notes.append(f"FID and KID leave out scans that cover too little of the brain: {some_of(cropped)}.")
     scans = list(itertools.compress(scans, whole))
@@ -45,7 +71,7 @@ def add_distances(
 
     def features_of(group: Sequence[ScoredScan], method: str) -> Features:
         values = [
-            extract(masked_alike(_slices(scan, method), mask, plan.contrast.window))
+            extract(masked_alike(_stored(scan, method, "slices"), mask, plan.contrast.window))
             for scan in track(group, f"Extracting features: {method}", progress)
         ]
         return Features(np.array(values), [scan.subject for scan in group])
@@ -88,7 +114,7 @@ def _cached_extractor(
 def _why_not(scans: Sequence[ScoredScan], target: str) -> str | None:
     sources, targets = (len({scan.subject for scan in group}) for group in split_by_target(scans, target))
     if min(sources, targets) < 2:
-        return f"They need two subjects from {target} and two from elsewhere; the table has {targets} and {sources}."
+        return f"Two subjects from {target} and two from elsewhere are needed; the table has {targets} and {sources}."
     return None
 
 
@@ -96,6 +122,6 @@ def _thinned(scans: Sequence[ScoredScan]) -> Sequence[ScoredScan]:
     return scans[:: math.ceil(len(scans) / _MOST_SCANS)]
 
 
-def _slices(scan: ScoredScan, method: str) -> np.ndarray:
+def _stored(scan: ScoredScan, method: str, name: str) -> np.ndarray:
     with np.load(scan.versions[method].file) as stored:
-        return stored["slices"].astype(np.float32)
+        return stored[name].astype(np.float32)

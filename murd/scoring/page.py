@@ -64,6 +64,7 @@ SECTIONS = {
         )
     ],
     "likeness": [
+        Metric("auc", "Classifier's AUC", 2, "lower", (0, 1)),
         Metric("kid", "KID", 4, "lower", _UNLIMITED),
         Metric("kid_closed", "Way closed in KID, %", 0, "higher", _UNLIMITED),
         Metric("fid", "FID", 2, "lower"),

@@ -23,7 +23,7 @@ from murd.scoring import summary
 from murd.scoring.answer import add_answer
 from murd.scoring.biology import add_effects
 from murd.scoring.cache import Cache
-from murd.scoring.likeness import add_distances
+from murd.scoring.likeness import add_auc, add_distances
 from murd.scoring.methods import BUILT_IN, Files, Histogram, Method, Model, ModelBySite, Raw, StudyOutputs, find_outputs
 from murd.scoring.results import Report
 from murd.scoring.retest import add_retest
@@ -172,6 +172,7 @@ def evaluate(
             measure_pair, [(a.versions, b.versions, plan) for a, b in pairs], "Comparing travelling subjects"
         )
         summary.add_pairs(report, [(pair[0].subject, scores) for pair, scores in zip(pairs, compared, strict=True)])
+        add_auc(report, scans)
         add_distances(report, scans, plan, features=features, weights=weights, progress=progress)
     report.notes += pool.notes
     summary.add_looks(report, scans)

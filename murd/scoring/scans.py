@@ -17,13 +17,16 @@ from murd.imaging.contrasts import Contrast
 from murd.imaging.grid import Regrid, linear
 from murd.imaging.read import read_scan
 from murd.imaging.registration import LEAST_CORRELATION, find_rigid, labels_on, move, move_labels
-from murd.imaging.slices import three_planes
+from murd.imaging.slices import Stack, three_planes
+from murd.imaging.texture import CORTEX, MAPS, WHITE
 from murd.inference.pipeline import Pipeline
 from murd.inference.v1.correction import read_corrected
+from murd.inference.v3.probes import cortex_blocks, purity
 from murd.metrics.tissue import TISSUES, segment_as
 from murd.scoring.alignment import aligned_slices, find_pose
 from murd.scoring.cache import Cache
 from murd.scoring.methods import LoadedScan, Method
+from murd.sites.likeness import texture_features
 from murd.style import Style
 from murd.tables.scans import ScanRecord
 
@@ -46,7 +49,7 @@ class Measurements:
     scores: dict[str, float]
     site_cues: list[float]  # what the site classifier sees
     planes: list[np.ndarray]
-    file: Path  # brain, labels, spacing and slices
+    file: Path  # brain, labels, spacing, slices and textures
     quantiles: np.ndarray = field(default_factory=lambda: np.zeros(0))  # what the segmenters see
 
 
@@ -85,7 +88,7 @@ def measure_scan(row: ScanRecord, plan: Plan, methods: Mapping[str, Method]) -> 
 
     unchanged = labels_of(case.after_n4)
     pose = plan.cache(find_pose, unchanged, spacing)  # one for all methods
-    describe_as = partial(describe, spacing=spacing, pose=pose, cache=plan.cache)
+    describe_as = partial(describe, spacing=spacing, pose=pose, places=_places(unchanged, spacing), cache=plan.cache)
     versions = {}
     for index, (name, method) in enumerate(methods.items()):
         brain = method.brain(case, plan.target)
@@ -122,6 +125,7 @@ def describe(
     file: Path,
     *,
     pose: np.ndarray | None = None,
+    places: Stack | None = None,
     cache: Callable[..., np.ndarray] = operator.call,
 ) -> Measurements:
     # Every version is masked alike and scaled to its own white matter, so that no method wins by units alone.
@@ -133,15 +137,33 @@ def describe(
     looks = {"contrast": contrast, "sharpness": sharpness, "noise": noise}
     volumes = {f"{name}_ml": volume for name, volume in metrics.tissue_volumes(labels, spacing).items()}
     site_cues = [*percentiles, *np.log(np.maximum(list(looks.values()), 1e-6))]
+    textures = _textures(fine, places or _places(labels, spacing))
     fine *= grid.forward(labels > 0, linear) > 0.5
-    np.savez(file, brain=brain.astype(np.float16), labels=labels, spacing=spacing, slices=slices)
+    np.savez(file, brain=brain.astype(np.float16), labels=labels, spacing=spacing, slices=slices, textures=textures)
     return Measurements(looks | volumes, site_cues, [plane.astype(np.float16) for plane in three_planes(fine)], file)
+
+
+def _at_1_mm(labels: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    grid = Regrid.covering(labels.shape, spacing, 1.0)
+    return np.argmax([grid.forward(labels == k, linear) for k in range(4)], 0)
+
+
+def _places(labels: np.ndarray, spacing: np.ndarray) -> Stack:
+    """Where a brain's textures are measured, at 1 mm."""
+    fine = _at_1_mm(labels, spacing)
+    maps = np.zeros((len(MAPS), *fine.shape), bool)
+    maps[WHITE], maps[CORTEX] = fine == TISSUES["wm"], fine == TISSUES["gm"]
+    return Stack(fine, core=fine > 0, thick=False, tissues=maps)
+
+
+def _textures(fine: np.ndarray, places: Stack) -> np.ndarray:
+    blocks, labels = cortex_blocks(places, fine, places.voxels)
+    return texture_features(blocks, purity((labels == TISSUES["wm"]).astype(np.float32)))
 
 
 def _appearance(fine: np.ndarray, labels: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """Percentiles, contrast, sharpness and noise of a brain at 1 mm, whose labels are on the scan's grid."""
-    grid = Regrid.covering(labels.shape, spacing, 1.0)
-    fine_labels = np.argmax([grid.forward(labels == k, linear) for k in range(4)], 0)
+    fine_labels = _at_1_mm(labels, spacing)
     inner = fine_labels * ndimage.binary_erosion(fine_labels > 0, iterations=3)
     looks = [measure(fine, inner) for measure in (metrics.contrast, metrics.sharpness, metrics.noise)]
     return np.array([*np.percentile(fine[inner > 0], _PERCENTILES), *looks])

@@ -89,6 +89,13 @@ def test_harmonization_brings_the_travellers_visits_together(results):
 
 
 @pytest.mark.slow
+def test_the_classifier_tells_the_unharmonized_scans_from_the_targets(results, study):
+    estimate = results["figures"]["raw"]["auc"]
+    assert estimate["value"] > 0.95 and (estimate["n"], estimate["subjects"]) == (8, 7) and estimate["interval"]
+    assert "s AUC" in (study / "out" / "report.html").read_text()
+
+
+@pytest.mark.slow
 def test_distances_name_their_extractor_and_have_a_same_site_reference(results):
     if "FID and KID" in results["left_out"]:
         pytest.skip(results["left_out"]["FID and KID"])
