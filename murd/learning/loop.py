@@ -54,9 +54,7 @@ def fit(task: Task, budget: Budget, folder: Path, settings: str, *, show_progres
             run.seconds = run.seconds + now - clock
             clock = now
 
-            validating = int(budget.spent(run.step, run.seconds) * VALIDATIONS) > int(before * VALIDATIONS)
-            if task.validation_steps and run.step % task.validation_steps == 0:
-                validating = True
+            validating = _is_time_to_validate(task, run, before, budget.spent(run.step, run.seconds))
             if validating or run.step % _LOG_STEPS == 0:
                 row = {"step": run.step, "seconds": run.seconds} | {k: float(np.mean(v)) for k, v in recent.items()}
                 run.log.append(row | (_validate(task, run, folder) if validating else {}))
@@ -70,6 +68,15 @@ def fit(task: Task, budget: Budget, folder: Path, settings: str, *, show_progres
                 saved = now
             bar.update(line, completed=budget.spent(run.step, run.seconds), description=f"Training, step {run.step}")
     return run
+
+
+def _is_time_to_validate(task: Task, run: Run, spent_before: float, spent: float) -> bool:
+    if spent >= 1 or (task.validation_steps and run.step % task.validation_steps == 0):
+        return True
+    if int(spent * VALIDATIONS) == int(spent_before * VALIDATIONS):
+        return False
+    latest = max((row["step"] for row in run.log if "validation_score" in row), default=0)
+    return run.step - latest >= task.validation_gap
 
 
 def _validate(task: Task, run: Run, folder: Path) -> dict[str, float]:

@@ -18,6 +18,7 @@ class Task(ABC):
 
     keeps_last = False  # whether the last weights are kept, and not those with the best score
     validation_steps: int | None = None  # it is also validated at every multiple of this
+    validation_gap = 1  # the fewest steps from one validation to the next, except to the last
 
     def __init__(self, variables: Mapping[str, Any], optimizers: Sequence[Any], averaging: float) -> None:
         self.variables = dict(variables)

@@ -107,3 +107,10 @@ def test_a_large_checkpoint_is_written_more_seldom(tmp_path, monkeypatch, megaby
     monkeypatch.setattr(loop, "save_checkpoint", save)
     loop.fit(Line(), Budget(steps=60), tmp_path, "same")
     assert any(step % 6 for step in steps) == saves_between_tenths
+
+
+def test_costly_validations_keep_their_distance_but_the_last_step_has_one(tmp_path):
+    task = Line()
+    task.validation_gap = 30
+    log = loop.fit(task, Budget(steps=100), tmp_path, "same").log
+    assert [row["step"] for row in log if "validation_score" in row] == [30, 60, 90, 100]

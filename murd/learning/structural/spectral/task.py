@@ -18,6 +18,7 @@ class SpectralTask(MurdTask):
     paces = (1.0, 0.75)  # the discriminators must not run ahead
     discriminator_beta1 = 0.5
     keeps_last = True  # the adversarial loss costs a little of those that can be validated, and is worth it
+    validation_gap = 30  # a validation costs about as many steps, and would take most of a short run's time
     slice_axis = 1
 
     def step(self, batch: Tensors) -> dict[str, Tensor]:
