@@ -1,4 +1,4 @@
-"""The README's picture: real brains from several scanners, before and after harmonization.
+"""The README's pictures: real brains before and after harmonization, and one on its way between two styles.
 
 python -m evaluation.structural.before_after
 """
@@ -8,6 +8,7 @@ import io
 import numpy as np
 from matplotlib.figure import Figure
 
+import murd
 from evaluation.shared import ROOT, scans
 from murd._utils.files import write_bytes
 from murd.harmonizer import pipeline_of
@@ -27,7 +28,7 @@ WHITE_BAND = 0.05  # around 1 in a corrected scan; each picture is scaled to the
 QUALITY = 90  # of the JPEG; high enough to keep the noise
 
 
-def main() -> None:
+def before_and_after() -> Figure:
     pipeline = pipeline_of("t1w")
     target = pipeline.style(TARGET)
     rows = {row.subject: row for row in scans(lambda row: row.subject in SHOWN)}
@@ -46,9 +47,20 @@ def main() -> None:
         column[0].set_title(title, color="white", fontsize=11)
     for axes, label in zip(grid[:, 0], ("Before", "After"), strict=True):
         axes.set_ylabel(label, color="white", fontsize=14)
-    stream = io.BytesIO()
-    figure.savefig(stream, format="jpeg", dpi=110, pil_kwargs={"quality": QUALITY})
-    write_bytes(ROOT / "docs" / "pictures" / "before-after.jpg", stream.getvalue())
+    return figure
+
+
+def interpolation() -> Figure:
+    (row,) = scans(lambda row: row.subject == "philips-aomic-3t-1")
+    steps = murd.load("t1w").interpolate(row.path, "philips-3t", "philips-1.5t", steps=3)
+    return murd.plot(row.path, dict(zip(["As philips-3t", "Halfway", "As philips-1.5t"], steps, strict=True)))
+
+
+def main() -> None:
+    for name, draw in {"before-after": before_and_after, "interpolation": interpolation}.items():
+        stream = io.BytesIO()
+        draw().savefig(stream, format="jpeg", dpi=110, pil_kwargs={"quality": QUALITY})
+        write_bytes(ROOT / "docs" / "pictures" / f"{name}.jpg", stream.getvalue())
 
 
 if __name__ == "__main__":

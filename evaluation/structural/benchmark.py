@@ -50,7 +50,7 @@ def image_tables(model: murd.Harmonizer, ablations: Models, work: Path, workers:
 
 def _image_scans() -> list[ScanRecord]:
     """Without the scanners that have one healthy brain each, which N4 alone would take minutes over."""
-    rows = scans(lambda row: row.split in ("test", "unseen", "travel") and row.path.parent.name != "single")
+    rows = scans(lambda row: row.split in ("test", "unseen") and row.path.parent.name != "single")
     return first_of_each_site(rows, _MOST_PER_SITE)
 
 

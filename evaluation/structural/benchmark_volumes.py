@@ -49,7 +49,7 @@ class Cohort:
     @property
     def young_by_scanner(self) -> list[list[ScanRecord]]:
         young = [row for row in self.people if "age" not in row.covariates or _age(row) < _YOUNG]
-        return [[r for r in young if r.site == site][:_MOST_PER_SCANNER] for site in {row.site for row in young}]
+        return [[row for row in young if row.site == site] for site in {row.site for row in young}]
 
     @property
     def rescans(self) -> list[list[ScanRecord]]:
@@ -74,7 +74,9 @@ class Cohort:
 
 
 def volumes_table(cohort: Cohort, quantiles: Mapping[str, np.ndarray]) -> list[list[str]]:
-    study, scanners, rescans = cohort.study, cohort.young_by_scanner, cohort.rescans
+    study, rescans = cohort.study, cohort.rescans
+    scanners = [rows[:_MOST_PER_SCANNER] for rows in cohort.young_by_scanner]
+    sites = {row.site for row in study}
     shares = cohort.shares(quantiles, [row for row in study if row.site == TARGET])
 
     def split(values: np.ndarray) -> metrics.variance.VarianceSplit:
@@ -86,19 +88,27 @@ def volumes_table(cohort: Cohort, quantiles: Mapping[str, np.ndarray]) -> list[l
         low, high = found.interval()
         return f"{100 * max(found.share, 0):.0f} ({100 * low:.0f} to {100 * high:.0f})"
 
+    def between_people(values: np.ndarray) -> str:
+        return _with_interval(split(values).sd_people, len(study) - len(sites) - 1)  # age takes one
+
     def between_scanners(values: np.ndarray) -> str:
-        white = 100 * values[:, 2] / values[:, 1:].sum(1)
-        spread = np.std([cohort.of(white, rows).mean() for rows in scanners], ddof=1)
+        spread = np.std([cohort.of(_white_share(values), rows).mean() for rows in scanners], ddof=1)
+        return _with_interval(spread, len(scanners) - 1)
+
+    def from_people_alone(values: np.ndarray) -> str:
+        groups = [cohort.of(_white_share(values), rows) for rows in cohort.young_by_scanner]
+        variance = sum(len(group) * group.var() for group in groups) / sum(len(group) - 1 for group in groups)
+        spread = np.sqrt(variance * np.mean([1 / len(rows) for rows in scanners]))
         return "–" if np.isnan(spread) else f"{spread:.1f}"
 
     def between_rescans(values: np.ndarray) -> str:
         return f"{np.mean([np.abs(np.diff(cohort.of(values, pair), axis=0)) for pair in rescans]):.2f}"
 
-    sites = {row.site for row in study}
     figures: dict[str, Callable[[np.ndarray], str]] = {
         f"Site's share of the variance, % ({len(study)} people at {len(sites)} sites)": site_share,
-        "SD between people, % of the brain": lambda values: f"{split(values).sd_people:.1f}",
+        "SD between people, % of the brain": between_people,
         f"SD of the white-matter share over {len(scanners)} scanners": between_scanners,
+        "The same from people alone": from_people_alone,
         f"Difference between rescans, % of the brain ({len(rescans)} people)": between_rescans,
     }
     return [
@@ -133,6 +143,16 @@ def ageing_table(cohort: Cohort, quantiles: Mapping[str, np.ndarray], labelled: 
             for method, found in methods.items()
         ),
     ]
+
+
+def _white_share(values: np.ndarray) -> np.ndarray:
+    return 100 * values[:, 2] / values[:, 1:].sum(1)
+
+
+def _with_interval(sd: float, freedom: int) -> str:
+    """The 95 % interval of a standard deviation, by the chi-square distribution."""
+    low, high = sd * np.sqrt(freedom / stats.chi2.ppf([0.975, 0.025], freedom))
+    return "–" if np.isnan(sd) else f"{sd:.1f} ({low:.1f} to {high:.1f})"
 
 
 def _age(row: ScanRecord) -> float:

@@ -1,10 +1,13 @@
-"""Simulated disease in real test scans: does it survive? Tables of the t1w and t2w cards.
+"""Simulated disease in real test scans: does it survive? Tables of the t1w and t2w cards, and of docs/results.md.
 
 python -m evaluation.structural.planted_changes atrophy
 python -m evaluation.structural.planted_changes lesions
+python -m evaluation.structural.planted_changes confounded
 """
 
 import argparse
+import tempfile
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -16,6 +19,9 @@ from murd import metrics
 from murd.harmonizer import pipeline_of
 from murd.imaging.read import read_scan
 from murd.inference.preprocess import Corrected
+from murd.tables.write import write_csv
+
+_HEALTHY_PERCENTILE = 15  # voxels that are darker than this share of the healthy brain count as fluid
 
 
 def harmonized(model: murd.Harmonizer, corrected: Corrected, data: np.ndarray, **options: str) -> np.ndarray:
@@ -55,14 +61,50 @@ def atrophy() -> None:
             "`t1w` with `source`": {"source": site},
         }
         for name, options in ways.items():
-            limit = np.percentile(harmonized(model, corrected, healthy * mask, to=target, **options)[mask], 15)
+            limit = np.percentile(
+                harmonized(model, corrected, healthy * mask, to=target, **options)[mask], _HEALTHY_PERCENTILE
+            )
             for change, data in ill.items():
                 dark = np.mean(harmonized(model, corrected, data * mask, to=target, **options)[mask] < limit)
                 gains.setdefault(name, {}).setdefault(change, []).append(
-                    (dark - 0.15) * mask.sum() * spacing.prod() / 1000
+                    (dark - _HEALTHY_PERCENTILE / 100) * mask.sum() * spacing.prod() / 1000
                 )
     rows = [[name, *(", ".join(f"{round(ml)}" for ml in found) for found in by.values())] for name, by in gains.items()]
     publish_table("model_cards/t1w.md", "atrophy", [["Gain in fluid, ml", *ill], *rows], ["t1w"])
+
+
+def confounded() -> None:
+    """Six people with and without thinning, on one scanner under two names. One name has five of the patients."""
+    model = pipeline_of("t1w")
+    people = scans(lambda row: row.site == "siemens-1.5t" and row.split == "test" and row.session != "2")
+    people = sorted(people, key=lambda row: float(row.covariates["age"]))[:6]
+    with tempfile.TemporaryDirectory() as scratch:
+        rows, masks = list[dict](), []
+        for number, row in enumerate(people):
+            scan = model.inspect(row.path)
+            masks.append(scan.mask)
+            versions = {"control": scan.data, "patient": thinned(scan.data, scan.mask, scan.scan.spacing)}
+            for (group, data), site in zip(versions.items(), "ab" if number else "ba", strict=True):
+                path = Path(scratch, f"{group}-{number}.nii")
+                nib.Nifti1Image((data * scan.mask).astype(np.float32), scan.scan.affine).to_filename(path)
+                rows.append({"path": path, "site": site, "group": group})
+        write_csv(table := Path(scratch, "scans.csv"), rows)
+        ways: dict[str, dict] = {
+            "Bias correction only": {"to": SITES[1], "method": "histogram", "strength": 0},
+            "Each scan alone": {},
+            "`--source site`": {"source": "site"},
+            "`--keep group`": {"keep": "group"},
+        }
+        gains = []
+        for number, options in enumerate(ways.values()):
+            outputs = murd.harmonize_study(table, Path(scratch, f"out-{number}"), workers=1, **options).outputs
+            brains = (read_scan(outputs[Path(row["path"])]).data for row in rows)
+            gains.append(f"{np.mean([_gain(next(brains)[mask], next(brains)[mask]) for mask in masks]):.1f}")
+    publish_table("docs/results.md", "confounded", [["", *ways], ["Fluid gained, % of the brain", *gains]], ["t1w"])
+
+
+def _gain(healthy: np.ndarray, ill: np.ndarray) -> float:
+    return 100 * np.mean(ill < np.percentile(healthy, _HEALTHY_PERCENTILE)) - _HEALTHY_PERCENTILE
 
 
 def lesions() -> None:
@@ -94,6 +136,6 @@ def lesions() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    experiments = {"atrophy": atrophy, "lesions": lesions}
+    experiments = {"atrophy": atrophy, "lesions": lesions, "confounded": confounded}
     parser.add_argument("change", choices=experiments)
     experiments[parser.parse_args().change]()
