@@ -36,28 +36,31 @@ nav:
       - Tutorial: tutorial.md
       - tour.md
       - choosing.md
-  - Harmonize:
-      - study.md
+  - The three uses:
       - apply.md
       - styles.md
-      - augment.md
-      - combat.md
-      - diffusion.md
-      - diffusion-methods.md
-  - Check:
+      - finetune.md
+  - Studies:
+      - study.md
       - inspect.md
       - evaluate.md
-      - diffusion-evaluate.md
-      - warnings.md
-  - Make a model:
-      - finetune.md
+  - Models:
       - train.md
       - zoo.md
+      - augment.md
+  - ComBat:
+      - combat.md
+  - Diffusion MRI:
+      - diffusion.md
+      - diffusion-methods.md
+      - diffusion-evaluate.md
   - Look up:
       - cli.md
       - api.md
       - inputs.md
       - tables.md
+      - warnings.md
+      - upgrading.md
       - glossary.md
   - Judge and report:
       - results.md

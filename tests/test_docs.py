@@ -27,6 +27,13 @@ def test_the_code_of_a_guide_runs(page, workplace, monkeypatch):
     assert set(Path().iterdir()) > before
 
 
+@pytest.mark.slow
+def test_the_readme_shows_the_three_uses(workplace):
+    (code,) = re.findall("```python\n.*?```", (DOCS.parent / "README.md").read_text(), re.S)
+    assert run_guide(with_short_training(code))["tuned"].sites[-1] == "my-scanner"
+    assert Path("out.nii.gz").exists() and Path("my-model.zip").exists()
+
+
 def test_every_link_leads_somewhere():
     for page in [*DOCS.parent.glob("*.md"), *DOCS.glob("*.md"), *(DOCS.parent / "model_cards").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):

@@ -193,7 +193,7 @@ def finetune(
     split: str | None = None,
     contrast: str | None = None,
 ) -> None:
-    """Add your scanners to a model as sites, from two or more scans of each.
+    """Add your scanners to a model as sites, from a few scans of each.
 
     The same command resumes an interrupted run.
 
@@ -263,7 +263,8 @@ def evaluate(
         workers: How many processes to use. The default is one for each core, as memory allows.
 
     Example:
-        murd evaluate scans.csv evaluation --to site-b
+        murd study scans.csv harmonized --source site
+        murd evaluate harmonized evaluation
     """
     report = murd.evaluate(
         model, table, folder=out_dir, to=to, outputs={real_path(outputs).resolve().name: outputs} if outputs else None,
