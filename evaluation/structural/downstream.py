@@ -19,6 +19,7 @@ import numpy as np
 
 import murd
 from evaluation.shared import RUNS, first_of_each_site, publish_table, scans, weights_stamp
+from evaluation.structural.benchmark_volumes import Cohort
 from evaluation.structural.samseg import STRUCTURES, THICKNESS, measure
 from evaluation.structural.traveller import BLURRED, MURD, SPECTRUM, Traveller
 from murd._utils.files import file_safe
@@ -117,9 +118,8 @@ def traveller_table(results: Results) -> list[list[str]]:
 
 
 def study_table(results: Results) -> list[list[str]]:
-    rows = study_scans()
-    people = [row for row in rows if row.session != "2"]
-    pairs = [[one for one in rows if one.subject == row.subject] for row in rows if row.session == "2"]
+    cohort = Cohort(study_scans())
+    people, pairs = cohort.people, cohort.rescans
 
     def of(chosen: Sequence[ScanRecord], method: str) -> np.ndarray:
         return np.array([results[row.path.name, method] for row in chosen])

@@ -61,13 +61,11 @@ def atrophy() -> None:
             "`t1w` with `source`": {"source": site},
         }
         for name, options in ways.items():
-            limit = np.percentile(
-                harmonized(model, corrected, healthy * mask, to=target, **options)[mask], _HEALTHY_PERCENTILE
-            )
+            before = harmonized(model, corrected, healthy * mask, to=target, **options)[mask]
             for change, data in ill.items():
-                dark = np.mean(harmonized(model, corrected, data * mask, to=target, **options)[mask] < limit)
+                percent = _gain(before, harmonized(model, corrected, data * mask, to=target, **options)[mask])
                 gains.setdefault(name, {}).setdefault(change, []).append(
-                    (dark - _HEALTHY_PERCENTILE / 100) * mask.sum() * spacing.prod() / 1000
+                    percent / 100 * mask.sum() * spacing.prod() / 1000
                 )
     rows = [[name, *(", ".join(f"{round(ml)}" for ml in found) for found in by.values())] for name, by in gains.items()]
     publish_table("model_cards/t1w.md", "atrophy", [["Gain in fluid, ml", *ill], *rows], ["t1w"])

@@ -55,8 +55,13 @@ class Traveller:
         goal = self.second.data
         scaled = version * goal[self.inner].mean() / version[self.inner].mean()  # no method wins by its units
         cells = [f"{score(goal, scaled, mask=self.inner):.{digits}f}" for score, digits in _SCORES.values()]
-        sharpness = metrics.sharpness(scaled, self._tissues(scaled)) / metrics.sharpness(goal, self._tissues(goal))
-        return [*cells, f"{sharpness:.2f}", f"{metrics.dice(self._tissues(scaled), self._tissues(goal)):.3f}"]
+        tissues = self._tissues(scaled)
+        sharpness = metrics.sharpness(scaled, tissues) / metrics.sharpness(goal, self._goal_tissues)
+        return [*cells, f"{sharpness:.2f}", f"{metrics.dice(tissues, self._goal_tissues):.3f}"]
+
+    @cached_property
+    def _goal_tissues(self) -> np.ndarray:
+        return self._tissues(self.second.data)
 
     def _tissues(self, volume: np.ndarray) -> np.ndarray:
         both = self.first.mask & self.second.mask
