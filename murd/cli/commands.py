@@ -146,7 +146,7 @@ def train(
     table: str,
     out_dir: str,
     *,
-    config: str | None = None,
+    config: str = DEFAULT_CONFIG,
     steps: int | None = None,
     minutes: float | None = None,
     seed: int = 0,
@@ -175,8 +175,8 @@ def train(
         murd train scans.csv run --minutes 15
     """
     model = murd.train(
-        table, folder=out_dir, config=DEFAULT_CONFIG if config is None else config, steps=steps, minutes=minutes,
-        seed=seed, name=name or real_path(out_dir).resolve().name, split=split, contrast=contrast,
+        table, folder=out_dir, config=config, steps=steps, minutes=minutes, seed=seed,
+        name=name or real_path(out_dir).resolve().name, split=split, contrast=contrast,
     )  # fmt: skip
     _announce(model.sites, out_dir)
 
