@@ -3,7 +3,8 @@
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -29,6 +30,14 @@ def core_count() -> int:
 def thread_count() -> int:
     """Threads for one scan: OMP_NUM_THREADS, or else the cores, up to 8."""
     return _whole_variable("OMP_NUM_THREADS") or min(core_count(), _MOST_THREADS)
+
+
+def in_threads(work: Callable[[int], object], count: int) -> None:
+    """Do `work` for each index below `count`, on the threads for one scan."""
+    threads = thread_count()
+    parts = [range(count * part // threads, count * (part + 1) // threads) for part in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda part: [work(index) for index in part], parts))
 
 
 def worker_count() -> int:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from murd._utils.threads import in_threads
 from murd.imaging.grid import blur_matrix
 
 _SIZES_KEPT = 16  # a scan or a training run asks for the same few again and again
@@ -56,6 +57,29 @@ def filtered(blocks: np.ndarray, gains: np.ndarray) -> np.ndarray:
     coefficients = transform(blocks)
     coefficients *= _amplitudes(gains, blocks.shape[-3:])
     return transform_back(coefficients)
+
+
+def filtered_volume(volume: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """As `filtered`, for one large block. Its planes stay in the cache, and are shared among the cores."""
+    slices, rows, columns = map(_cosines, volume.shape)
+    to_slices, to_rows, to_columns = map(_interpolation, gains.shape, volume.shape)
+    logs = to_rows @ (np.float32(0.5) * gains.astype(np.float32))
+    result = np.empty(volume.shape, np.float32)
+
+    def into_slice(index: int) -> None:
+        result[index] = rows @ volume[index] @ columns.T
+
+    def across_slices(row: int) -> None:
+        amplitudes = np.exp(to_slices @ logs[:, row] @ to_columns.T)
+        result[:, row] = slices.T @ (amplitudes * (slices @ result[:, row]))
+
+    def out_of_slice(index: int) -> None:
+        result[index] = rows.T @ result[index] @ columns
+
+    in_threads(into_slice, len(slices))
+    in_threads(across_slices, len(rows))
+    in_threads(out_of_slice, len(slices))
+    return result
 
 
 def coloured_noise(spectrum: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

@@ -8,7 +8,7 @@ from nibabel.affines import from_matvec
 
 from murd.errors import MurdError
 from murd.imaging.bias import BiasField, Stages, estimate_bias_field
-from murd.imaging.grid import Box, Kernel, Regrid, bounding_box, lanczos, linear, smooth, wide_lanczos
+from murd.imaging.grid import Box, Kernel, Regrid, bounding_box, lanczos, linear, reordered, smooth, wide_lanczos
 from murd.imaging.read import Scan, read_scan
 from murd.imaging.slices import Stack
 from murd.imaging.write import on_other_grid
@@ -18,6 +18,8 @@ WHITE_MATTER = 1000.0  # its level in outputs
 BRIGHTEST = 6.0  # times white matter; the networks see hot voxels clipped to this
 _MARGIN_MM = 5.0
 _EDGE_MM = 1.0
+_CORE_BLUR = 1.3  # voxels; the core is what stays nearly whole under it
+_CORE_REACH = 5  # voxels, beyond which that blur is zero
 _FLOOR = 0.1  # of a voxel's intensity is always kept, or other tools would take dark fluid for background
 _WITH_SCALP = 1.3  # times the brain's volume; a scan with less signal than this was stripped
 _NEIGHBOURS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
@@ -104,8 +106,12 @@ class Prepared:
         Only the change is resampled, so interpolation blurs nothing. Detail too fine for the stack, which the
         networks never saw and which is mostly noise, is scaled by `detail`.
         """
-        coarse = self.grid.back(np.moveaxis(change + (1 - detail) * self.stack.voxels, 0, self.axis), self.kernel)
-        return self.before + coarse - (1 - detail) * self.extended
+        turned = reordered(np.moveaxis(change + (1 - detail) * self.stack.voxels, 0, self.axis), np.float32)
+        result = self.grid.back(turned, self.kernel)
+        result += self.before
+        for plane, extended in zip(result, self.extended, strict=True):  # they stay in the cache
+            plane -= (1 - detail) * extended
+        return result
 
 
 def prepare(corrected: Corrected, voxel_mm: float, tone: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Prepared:
@@ -139,10 +145,17 @@ def _prepare(
     extended = tamed(before)
     if kept is not None:
         extended = _extend(extended, kept[box], spacing)
-    voxels = np.ascontiguousarray(np.moveaxis(np.maximum(grid.forward(extended, kernel), 0), axis, 0))
-    cover = np.ascontiguousarray(np.moveaxis(grid.forward(mask, linear), axis, 0))
-    core = smooth(cover, [0 if thick else 1.3, 1.3, 1.3]) > 0.95
+    voxels = reordered(np.moveaxis(np.maximum(grid.forward(extended, kernel), 0), axis, 0), np.float32)
+    core = _core(np.moveaxis(grid.forward(mask, linear), axis, 0), thick)
     return Prepared(box, before, extended, Stack(voxels, core, thick), grid, axis, kernel)
+
+
+def _core(cover: np.ndarray, thick: bool) -> np.ndarray:
+    """From the share of each voxel that is brain. The rest of a head is left out, to save time."""
+    box = bounding_box(cover > 0, [_CORE_REACH] * 3)
+    core = np.zeros(cover.shape, bool)
+    core[box] = smooth(reordered(cover[box], np.float32), [0 if thick else _CORE_BLUR, _CORE_BLUR, _CORE_BLUR]) > 0.95
+    return core
 
 
 def _clipped(volume: np.ndarray) -> np.ndarray:

@@ -40,6 +40,17 @@ def test_the_ratio_of_two_spectra_is_the_filter_between_them():
     assert np.std(result - blurred) < 0.08 * np.std(blurred)
 
 
+def test_a_volume_is_filtered_as_a_block_is_on_any_number_of_threads(monkeypatch):
+    rng = np.random.default_rng(1)
+    volume, gains = rng.random((17, 30, 41), np.float32), rng.uniform(-2, 1, spectrum.SHAPE)
+    results = []
+    for threads in "13":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        results.append(cosines.filtered_volume(volume, gains))
+    np.testing.assert_array_equal(*results)
+    np.testing.assert_allclose(results[0], cosines.filtered(volume[None], gains)[0], atol=1e-5)
+
+
 def test_coloured_noise_has_the_variance_and_the_grain_that_were_asked_for():
     blurred = ndimage.gaussian_filter1d(NOISE, 0.9, 3)[..., 4:-4]
     gauss = np.broadcast_to(-((2 * np.pi * 0.9 * cosines.frequencies(24)) ** 2), spectrum.SHAPE)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from murd.imaging.appearance import FEATURES
-from murd.imaging.cosines import coloured_noise, filtered, frequencies
+from murd.imaging.cosines import coloured_noise, filtered, filtered_volume, frequencies
 from murd.imaging.slices import Stack, slab_change
 from murd.imaging.spectrum import SIDE, in_bands
 from murd.imaging.texture import (
@@ -74,7 +74,7 @@ class SpectralEngine(AnchoredEngine):
         resolved = _resolved(prepared)
         request = plan_request(_retoned(stack, own, curve), target, numbers["limits"]["gain"], margin, resolved, alone)
         # The curve comes second, since the tones were measured without the scanner's blur and noise.
-        stack = replace(stack, voxels=curve(filtered(stack.in_blocks(), request.gains).reshape(stack.voxels.shape)))
+        stack = replace(stack, voxels=curve(_filtered(stack, request.gains)))
         voxels = stack.voxels  # the steps below add to it in place
         if networks:
             voxels += self._network_change(stack, request, own, style)
@@ -155,6 +155,10 @@ class SpectralEngine(AnchoredEngine):
             return self.run["translate"](slab, told, asked)[:, :rows, :columns]
 
         return slab_change(stack, translate, self.slabbing)
+
+
+def _filtered(stack: Stack, gains: np.ndarray) -> np.ndarray:
+    return filtered(stack.in_blocks(), gains)[:, 0] if stack.thick else filtered_volume(stack.voxels, gains)
 
 
 def _retoned(stack: Stack, own: np.ndarray, curve: ToneCurve) -> Texture:
