@@ -31,8 +31,10 @@ class Metric:
         # Figures from different scans cannot be ranked.
         most = max(report.figures[method][self.key].n for method in values)
         values = {method: value for method, value in values.items() if report.figures[method][self.key].n == most}
-        pick = max if self.better == "higher" else min
-        return [method for method, value in values.items() if self.better and value == pick(values.values())]
+        if not self.better or (len(values) > 1 and len(set(values.values())) == 1):
+            return []
+        best = (max if self.better == "higher" else min)(values.values())
+        return [method for method, value in values.items() if value == best]
 
     def number(self, value: float) -> str:
         return f"{value:z.{self.digits}f}" if not math.isnan(value) else "–"
