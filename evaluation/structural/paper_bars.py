@@ -12,12 +12,11 @@ import numpy as np
 from evaluation.shared import SITES, first_of_each_site, publish_table, scans
 from murd.errors import collect_warnings
 from murd.harmonizer import pipeline_of
-from murd.inference.pipeline import Pipeline
+from murd.inference.pipeline import ONLY_RETONED, Pipeline
 from murd.inference.preprocess import WHITE_MATTER, Corrected
 
 POWER = 0.75
 _FAR_APART = ("siemens-3t", "philips-1.5t")
-_FALLBACK = "A tone curve was applied instead"
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ def measure(model: Pipeline, path: Path) -> Figures:
         untouched = sent(scan, SITES[0], 0), sent(copy, SITES[0], 0)
         results = {site: (sent(scan, site), sent(copy, site)) for site in SITES}
     return Figures(
-        fallbacks=sum(_FALLBACK in str(warning) for warning in warnings),
+        fallbacks=sum(ONLY_RETONED in str(warning) for warning in warnings),
         shares_left=[_difference(*pair) / _difference(*untouched) for pair in results.values()],
         between_sites=_difference(*(results[site][0] for site in _FAR_APART)),
     )

@@ -31,6 +31,9 @@ from murd.style import Style
 Target = PathLike | Style  # a site's name, a style, or the path of a saved one
 GRIDS = ("input", "model")
 NOISES = ("remove", "match")
+# How a warning announces each fallback. Studies keep their warnings, and know a fallback again by these words.
+ONLY_CORRECTED = "Only its bias field and scale were corrected"
+ONLY_RETONED = "A tone curve was applied instead of the network"
 
 
 class Pipeline:
@@ -156,10 +159,10 @@ class Pipeline:
             if damage := engine.damage(corrected, result, start, end, doubtful):
                 distrust = f"The network's result for {corrected.scan.name} {damage}."
         if distrust and mismatch:
-            warn(f"{mismatch} Only its bias field and scale were corrected.")
+            warn(f"{mismatch} {ONLY_CORRECTED}.")
             result = safe_start(corrected).data.copy()
         elif distrust:
-            warn(f"{distrust} A tone curve was applied instead of the network, so noise and sharpness are unchanged.")
+            warn(f"{distrust} {ONLY_RETONED}, so noise and sharpness are unchanged.")
             result = engine.retone(corrected, start, end)
         elif mismatch:
             warn(mismatch)

@@ -11,7 +11,7 @@ import numpy as np
 from murd._utils.files import write_bytes
 from murd.imaging.write import like_scan
 from murd.inference.methods import Redraw
-from murd.inference.pipeline import Pipeline
+from murd.inference.pipeline import ONLY_CORRECTED, ONLY_RETONED, Pipeline
 from murd.inference.preprocess import Corrected
 from murd.sites.effects import SiteCorrection, redraw_from
 from murd.sites.fit_file import correction_record, style_record
@@ -24,8 +24,8 @@ from murd.style import Style
 _EVERY_THIRD = (slice(None, None, 3),) * 3  # enough voxels to see whether there is a scalp
 # By the words of the warning that announces it, what a scan got in the place of its method.
 _FALLBACKS = {
-    "Only its bias field and scale were corrected": "only its bias field and scale were corrected",
-    "A tone curve was applied instead of the network": "a tone curve stood in for the network",
+    ONLY_CORRECTED: "only its bias field and scale were corrected",
+    ONLY_RETONED: "a tone curve stood in for the network",
 }
 
 
