@@ -1,10 +1,10 @@
 """The paper's comparison at a small scale: MURD's own network, DRIT++ and StarGAN v2, beside `t1w`.
 
-python -m evaluation.structural.paper_table --steps 10000
+python -m evaluation.structural.paper_table
 
-The three are trained alike: on whole slices of the `train` scans at 2 mm, at one width, for the same steps. DRIT++
-learns only from siemens-3t to philips-3t. That pair's `test` scans and the travelling subject are then sent to
-philips-3t. The same command resumes. Look at each run's samples/ before trusting the table.
+The three are trained alike: on crops of the `train` scans, with the same layers, for the same steps. DRIT++ learns
+only between siemens-3t and philips-3t. That pair's `test` scans and the travelling subject are then sent to
+philips-3t, for a table of docs/results.md. The same command resumes.
 """
 
 import argparse
@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 import murd
-from evaluation.shared import RUNS, SITES, markdown_table, scans
-from evaluation.structural.rivals.base import DEPTH, HALVINGS, Rival
+from evaluation.shared import RUNS, SITES, publish_table, scans
+from evaluation.structural.rivals.base import Rival
 from evaluation.structural.rivals.drit import Drit
 from evaluation.structural.rivals.stargan import StarGan
 from murd.harmonizer import pipeline_of
@@ -35,28 +35,25 @@ from murd.networks.export import as_function
 from murd.networks.weights import set_weights
 from murd.scoring.page import SECTIONS
 from murd.scoring.results import Report
+from murd.store.architectures import CONTENT_CELL
 from murd.tables.scans import ScanRecord, write_table
 
 SOURCE, TARGET = "siemens-3t", "philips-3t"
 OURS, DRIT, STARGAN = "paper-small", "DRIT++", "StarGAN-v2"
-# A crop holds a whole brain, since the rivals' instance norm needs the same frame in training and in use.
-CONFIG = {"architecture": OURS, "voxel_mm": 2.0, "crop": 104, "crops_per_scan": 1, "batch": 2, "site_batch": 2}
+STEPS = 3000
 _METRICS = ("fid", "kid", "mae", "ms_ssim", "psnr", "dice")
 _COLUMNS = {"raw": "No harmonization", DRIT: DRIT, STARGAN: STARGAN, OURS: f"`{OURS}`", "murd": "`t1w`"}
 
 
-def in_frame(translate: Callable[[np.ndarray], np.ndarray], side: int, slab: np.ndarray) -> np.ndarray:
-    """Translate a slab in the middle of an empty frame of this side, or of a larger one if it does not fit."""
-    sizes = np.array(slab.shape[1:3])
-    lacking = np.maximum(side - sizes, -sizes % 2**HALVINGS)
-    top, left = starts = lacking // 2
-    framed = np.pad(slab, [(0, 0), *zip(starts, lacking - starts, strict=True), (0, 0)])
-    return translate(framed)[:, top : top + sizes[0], left : left + sizes[1]]
+def in_whole_cells(translate: Callable[[np.ndarray], np.ndarray], slab: np.ndarray) -> np.ndarray:
+    rows, columns = slab.shape[1:3]
+    padded = np.pad(slab, [(0, 0), (0, -rows % CONTENT_CELL), (0, -columns % CONTENT_CELL), (0, 0)])
+    return translate(padded)[:, :rows, :columns]
 
 
 def write_outputs(rival: Rival, ours: Pipeline, tests: Sequence[tuple[ScanRecord, Corrected]], folder: Path) -> None:
     """Each scan takes MURD's way to the network and back."""
-    translate = partial(in_frame, as_function(rival.to_target, [(1, None, None, DEPTH)]), read_config(CONFIG).crop)
+    translate = partial(in_whole_cells, as_function(rival.to_target, [(1, None, None, ours.engine.slabbing.depth)]))
     for row, corrected in tests:
         prepared = ours.engine.prepare(corrected)
         change = slab_change(prepared.stack, translate, ours.engine.slabbing)
@@ -66,7 +63,7 @@ def write_outputs(rival: Rival, ours: Pipeline, tests: Sequence[tuple[ScanRecord
 
 def train_rivals(table: Path, ours: Pipeline, tests: Sequence[ScanRecord], steps: int, work: Path) -> dict[str, Path]:
     """The folder of each rival's outputs."""
-    config = read_config(CONFIG)
+    config = read_config(OURS)
     entries = list_training_scans(table, None, None, "train")[0]
     inspected = [(row, ours.inspect(row.path, row.mask)) for row in tests]
     with scratch_space() as (scratch, _):
@@ -100,17 +97,17 @@ def table_rows(report: Report) -> list[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--steps", type=int, required=True)
+    parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--work", type=Path, default=RUNS / "paper-table")
     arguments = parser.parse_args()
     work = arguments.work.resolve()
     training = write_table(work / "train.csv", scans(lambda row: row.split == "train" and row.site in SITES))
     tests = scans(lambda row: row.split == "travel" or (row.split == "test" and row.site in (SOURCE, TARGET)))
-    ours = murd.train(training, folder=work / OURS, config=CONFIG, steps=arguments.steps, name=OURS)
+    ours = murd.train(training, folder=work / OURS, config=OURS, steps=arguments.steps, name=OURS)
     outputs = train_rivals(training, pipeline_of(ours), tests, arguments.steps, work)
     table = write_table(work / "test.csv", [replace(row, split="") for row in tests])
     report = murd.evaluate("t1w", table, folder=work / "report", to=TARGET, outputs={OURS: ours, **outputs})
-    print(markdown_table(table_rows(report)))
+    publish_table("docs/results.md", "rivals", table_rows(report), ["t1w"])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""What the rivals share: their layers, and training on the batches that MURD gets."""
+"""What the rivals share with `paper-small`: its layers, its optimizer, and the weight of each like loss.
+
+So they differ from it only in how the modules are joined and in which losses they have. With their published layers,
+which draw the whole image anew, both showed no anatomy after the few thousand steps that a processor allows.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -8,78 +12,72 @@ from typing import Any
 import numpy as np
 
 from murd.imaging.contrasts import T1W
+from murd.learning import losses
 from murd.learning.descent import Descent, adam
 from murd.learning.structural.config import Config
-from murd.learning.structural.objective import flat
+from murd.learning.structural.objective import choose, flat
 from murd.learning.structural.paper.sampling import PaperSampler
-from murd.learning.structural.training import Cohort
-from murd.networks.backend import keras
-from murd.networks.base import Tensor, convolve, instance_norm, leaky
+from murd.learning.structural.paper.task import PaperTask
+from murd.learning.task import warm_cosine
+from murd.networks.backend import tf
+from murd.networks.base import Murd, Tensor
+from murd.networks.paper import STYLE_SIZE
 from murd.networks.weights import named_variables
 from murd.report.pictures import save_grid
 
-DEPTH = 3  # slices of a slab
-HALVINGS = 2  # of a generator, as in MURD
-BLOCKS = 2  # residual ones, on each side of a generator's bottleneck
-_TRUNK_HALVINGS = 4
-_LEARNING_RATE = 1e-3  # both papers take a tenth of this, for runs of 100,000 steps and more
+GENERATORS, DISCRIMINATORS = 0, 1  # the groups of variables
 _BATCHES_DRAWN = 6
 
 
 class Rival(Descent):
-    """Learns to send slabs to the site `target`. With no loss that tracks quality, it keeps the last weights."""
+    """Learns to send slabs to one target site. With no loss that tracks quality, it keeps the last weights."""
 
     keeps_last = True
-    largest_gradient = None
+    paces = PaperTask.paces
 
-    def __init__(self, groups: Sequence[Mapping[str, Any]], beta1: float, shown: PaperSampler) -> None:
+    def __init__(self, groups: Sequence[Mapping[str, Any]], config: Config, shown: PaperSampler) -> None:
+        self.config = config
         self._shown = [flat(shown.batch(number)["as_scanned"])[:1] for number in range(_BATCHES_DRAWN)]
-        variables = [named_variables(group) for group in groups]
-        super().__init__(variables, [adam(beta1) for _ in groups], shown.config.averaging)
+        optimizers = [adam(config.beta1), adam(PaperTask.discriminator_beta1)]
+        super().__init__([named_variables(group) for group in groups], optimizers, config.averaging)
 
     @abstractmethod
-    def to_target(self, slabs: Tensor) -> Tensor: ...
+    def to_target(self, slab: Tensor) -> Tensor: ...
 
     def learning_rate(self, step: int, progress: float) -> float:
-        return _LEARNING_RATE
+        return self.config.learning_rate * warm_cosine(step, progress)
 
     def validate(self) -> dict[str, float]:
-        """`change` shows whether it translates at all, and later whether it has stopped blurring."""
+        """`change` shows whether it translates at all."""
         return {"score": 0.0, "change": float(np.mean([np.abs(self.to_target(x) - x) for x in self._shown]))}
 
     def draw(self, path: Path) -> None:
         rows = {"input": self._shown, "sent to the target": [self.to_target(x) for x in self._shown]}
-        save_grid(path, {name: [np.array(x)[0, ..., DEPTH // 2] for x in row] for name, row in rows.items()}, T1W)
+        save_grid(path, {name: [np.array(x)[0, ..., 1] for x in row] for name, row in rows.items()}, T1W)
+
+    def discriminator_loss(
+        self, networks: Murd, real: Sequence[Tensor], made: Sequence[Tensor], site: Tensor
+    ) -> Tensor:
+        """`real` and `made` are crops with their cores. `site` says which head judges each scan."""
+        crops, core = real
+
+        def judge(rows: Tensor) -> Tensor:
+            return choose(networks.discriminator([tf.reshape(rows, crops.shape), core]), site)
+
+        penalty, logits = losses.r1_penalty(judge, flat(crops))
+        fake = choose(networks.discriminator(list(made)), site)
+        return losses.discriminator(logits, fake) + self.config.weights.r1 * penalty
 
 
-def sampler(cohort: Cohort, config: Config, sites: Sequence[str], seed: int = 0) -> PaperSampler:
-    return PaperSampler(cohort.training, sites, config, seed)
+def encode(networks: Murd, crops: Tensor) -> Tensor:
+    """Of crops (scan, crop, ...). Neither rival's content encoder is told the scan's style."""
+    rows = flat(crops)
+    return networks.encode(rows, tf.zeros((rows.shape[0], STYLE_SIZE)))
 
 
-def slab_input() -> Tensor:
-    return keras.Input((None, None, DEPTH))
-
-
-def centred(slabs: Tensor) -> Tensor:
-    """Both papers scale images to about -1 to 1. Here white matter is at 1 before."""
-    return 1.5 * slabs - 1
-
-
-def uncentred(image: Tensor) -> Tensor:
-    return (image + 1) / 1.5
-
-
-def normalised(x: Tensor, name: str, style: Tensor | None = None) -> Tensor:
-    """Instance norm, which is adaptive if there is a style."""
-    x = instance_norm(x, name)
-    if style is None:
-        return x
-    scale, shift = (keras.layers.Dense(x.shape[-1], name=f"{name}_{part}")(style) for part in ("scale", "shift"))
-    return x * (1 + scale[:, None, None]) + shift[:, None, None]
-
-
-def trunk(x: Tensor, width: int) -> Tensor:
-    """Features of large patches, for a discriminator or a style encoder."""
-    for level in range(_TRUNK_HALVINGS):
-        x = leaky(convolve(x, width * 2**level, f"down{level}", 4, 2, "he_normal"))
-    return x
+def generate(networks: Murd, content: Tensor, styles: Tensor) -> Tensor:
+    """Crops (scan, crop, ...), with a style for each scan."""
+    scans = styles.shape[0]
+    per_crop = tf.repeat(styles, content.shape[0] // scans, 0)
+    rows = networks.generate(content, per_crop, per_crop)
+    return tf.reshape(rows, (scans, -1, *tf.unstack(tf.shape(rows)[1:])))
