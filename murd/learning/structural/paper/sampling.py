@@ -7,7 +7,8 @@ from murd.learning.structural.simulator import trim
 
 _AUGMENTED = 0.7  # the share of scans that stand in for other scanners, which the site-free head must serve
 # The least and the most power to which such a scan is raised. Most lower its contrast, which is the harder to undo.
-_POWERS = (0.4, 1.7)
+# The networks fall short near the ends of this range, so it goes well beyond real scanners.
+_POWERS = (0.25, 1.7)
 _NOISE_RANGE = (-0.03, 0.07)  # of white matter; a draw below zero adds none
 _DARKEST_TISSUE = 0.1  # of white matter; the empty background stays without noise
 

@@ -15,6 +15,7 @@ from murd.networks.base import Tensor
 
 _VOXELS_SCORED = 64 * 32**2  # of each scan; in fewer, a change of tone or noise is lost in the measures' own error
 _SCANS_SCORED = 3  # of each site, at most
+_POWERS_SCORED = (0.4, 0.65)  # a few random scanners may well include none of low contrast
 _SITE_FREE = -1
 
 
@@ -44,14 +45,15 @@ class PaperTask(MurdTask):
 
     @cached_property
     def _scored(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Crops of held-out scans, as they are and as on another scanner, with what crops miss of the whole scan."""
+        """Crops of held-out scans, as they are and as on other scanners, with what crops miss of the whole scan."""
         rng = np.random.default_rng(0)
         scored = []
         for scans in self.validation.by_site.values():
             for scan in scans[:_SCANS_SCORED]:
                 crops, core = self._crops(scan)
                 unseen = scan.appearance - self._measure(crops, core)
-                scored += [(crops, core, unseen), (augment(crops, rng).astype(np.float32), core, unseen)]
+                versions = [crops, augment(crops, rng), *(crops**power for power in _POWERS_SCORED)]
+                scored += [(version.astype(np.float32), core, unseen) for version in versions]
         return scored
 
     def _crops(self, scan: PreparedScan) -> tuple[np.ndarray, np.ndarray]:
