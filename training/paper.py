@@ -14,7 +14,7 @@ from publish import SCANNERS, publish, site_table
 import murd
 from murd.harmonizer import pipeline_of
 
-STEPS = 3600  # a run of 12,000 steps scored no better on the scans that it left out
+STEPS = 14000
 
 
 def main() -> None:
