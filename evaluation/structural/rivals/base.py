@@ -71,7 +71,7 @@ class Rival(Descent):
 
 def encode(networks: Murd, crops: Tensor) -> Tensor:
     """Of crops (scan, crop, ...). Neither rival's content encoder is told the scan's style."""
-    rows = flat(crops)
+    rows = tf.concat(tf.unstack(crops), 0)  # in use, a slab's size is not known beforehand
     return networks.encode(rows, tf.zeros((rows.shape[0], STYLE_SIZE)))
 
 
