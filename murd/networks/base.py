@@ -86,7 +86,7 @@ class Murd(ABC):
         """
 
     def calibrate(self, appearances: list[np.ndarray]) -> None:  # noqa: B027
-        """Bring the trained mapping net in line with the same scans."""
+        """Bring the trained styles in line with the same scans."""
 
     @abstractmethod
     def entry_points(self) -> dict[str, EntryPoint]:

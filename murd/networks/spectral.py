@@ -25,6 +25,7 @@ _CODE_SIZE = SUMMARY_SIZE + LEARNED
 _CODE_WIDTH = 64
 _TRUNK_WIDTH = 32
 _HEAD_GAIN = 0.1  # keeps the learned numbers from running into their bounds
+_SCANS_FOR_HALF = 8  # with so many scans, a new site keeps half of what its head learned
 _CELL = 2
 _RESIDUAL_GAIN = 0.05
 _NEW_DETAIL = 0.3  # the weight of what the generator draws, beside what it lets through of the scan's own detail
@@ -83,7 +84,12 @@ class Spectral(Murd):
         layer.spreads.assign(spreads)
 
     def calibrate(self, appearances: list[np.ndarray]) -> None:
+        """A head that fine-tuning added is shrunk, since what it learned of a few people is partly their own."""
         self.initialize_site_styles(appearances)
+        if first_new := self.sites - len(appearances):
+            for site, scans in enumerate(appearances, first_new):
+                for weight in self.style_encoder.get_layer(f"head{site}").weights:
+                    weight.assign(weight * len(scans) / (len(scans) + _SCANS_FOR_HALF))
 
     def entry_points(self) -> dict[str, EntryPoint]:
         slab = (1, None, None, self.depth + len(MAPS))

@@ -4,6 +4,7 @@ import pytest
 from murd.imaging.appearance import measure
 from murd.imaging.contrasts import T1W
 from murd.imaging.slices import Stack, slab_change
+from murd.imaging.texture import FEATURE_COUNT, LEARNED_NUMBERS
 from murd.learning.structural.config import default_config
 from murd.networks.backend import keras
 from murd.networks.build import build_networks
@@ -64,3 +65,13 @@ def test_keras_and_numpy_measure_alike(scrambled):
 def test_paper_has_about_14_million_parameters():
     networks = build_networks(default_config("paper").blueprint(), 3)
     assert sum(np.prod(v.shape) for v in networks.variables().values()) == pytest.approx(14e6, rel=0.1)
+
+
+def test_fine_tuning_keeps_less_of_a_new_sites_head_the_fewer_scans_it_has():
+    networks = build_networks(default_config("spectral").blueprint(), 3)
+    for site in range(3):
+        networks.style_encoder.get_layer(f"head{site}").bias.assign(np.ones(5))
+    scans = RNG.standard_normal((8, FEATURE_COUNT), np.float32)
+    networks.calibrate([scans[:4], scans])
+    old, of_four, of_eight, _ = networks.style_encoder(scans[:1]).numpy()[0, :, LEARNED_NUMBERS]
+    np.testing.assert_allclose([of_four / old, of_eight / old], [[1 / 3] * 5, [1 / 2] * 5], rtol=0.01)
