@@ -14,7 +14,7 @@ from evaluation.structural.likeness import Scan, other_scanners
 from murd.harmonizer import pipeline_of
 from murd.imaging.texture import LEARNED_NUMBERS
 from murd.inference.pipeline import Pipeline
-from murd.sites.likeness import linear_auc
+from murd.sites.likeness import linear_auc_of_people
 from murd.style import Style
 
 SITE = "siemens-1.5t"
@@ -35,12 +35,13 @@ def main() -> None:
     }
     young = scans(lambda row: row.site == SITE and row.split == "test" and row.session != "2")
     young = first_of_each_site([row for row in young if float(row.covariates["age"]) <= _OLDEST], _REAL_SCANS)
-    real = np.vstack([(scan := Scan(row, parent)).textures(scan.corrected.data) for row in young])
+    real = {row.subject: (scan := Scan(row, parent)).textures(scan.corrected.data) for row in young}
     others = [scan for scan in other_scanners(parent) if scan.row.site != SITE]
     rows = [["", "AUC"]]
     for name, (pipeline, style) in ways.items():
         sent = (pipeline.translate(scan.corrected, style, noise="match") / style.white_matter for scan in others)
-        rows.append([name, f"{linear_auc(real, np.vstack(list(map(Scan.textures, others, sent)))):.2f}"])
+        outputs = {scan.row.subject: scan.textures(result) for scan, result in zip(others, sent, strict=True)}
+        rows.append([name, f"{linear_auc_of_people(real, outputs):.2f}"])
     publish_table("docs/finetune.md", "new-vendor", rows, ["t1w"])
 
 
