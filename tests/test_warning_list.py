@@ -47,8 +47,20 @@ def matches(quoted, texts):
     return any(pattern.search(text) for text in texts)
 
 
+def with_constants_filled_in(tree):
+    assignments = (node for node in tree.body if isinstance(node, ast.Assign) and isinstance(node.value, ast.Constant))
+    texts = {ast.unparse(node.targets[0]): node.value for node in assignments if isinstance(node.value.value, str)}
+    for string in (node for node in ast.walk(tree) if isinstance(node, ast.JoinedStr)):
+        string.values = [
+            texts.get(ast.unparse(part.value), part) if isinstance(part, ast.FormattedValue) else part
+            for part in string.values
+        ]
+    return tree
+
+
 def sources():
-    return {path.relative_to(ROOT).as_posix(): ast.parse(path.read_text()) for path in (ROOT / "murd").rglob("*.py")}
+    paths = (ROOT / "murd").rglob("*.py")
+    return {path.relative_to(ROOT).as_posix(): with_constants_filled_in(ast.parse(path.read_text())) for path in paths}
 
 
 def test_every_warning_is_listed():
