@@ -6,6 +6,8 @@ It learns `siemens-1.5t` from its `finetune` scans, and sends other scanners' sc
 tells them from that site's young `test` scans. The weights are not kept, since the scans are non-commercial.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 import murd
@@ -22,9 +24,14 @@ _REAL_SCANS = 8
 _OLDEST = 45  # years; the `finetune` scans are of young people
 
 
+def unharmonized(group: Iterable[Scan]) -> dict[str, np.ndarray]:
+    return {scan.row.subject: scan.textures(scan.corrected.data) for scan in group}
+
+
 def main() -> None:
     model = murd.load("t1w")
-    guides = [row.path for row in scans(lambda row: row.split == "finetune")]
+    guide_rows = scans(lambda row: row.split == "finetune")
+    guides = [row.path for row in guide_rows]
     parent, tuned = pipeline_of(model), pipeline_of(model.finetune({SITE: guides}))
     measured = np.array(tuned.style(SITE).vector)
     measured[LEARNED_NUMBERS] = 0
@@ -35,14 +42,15 @@ def main() -> None:
     }
     young = scans(lambda row: row.site == SITE and row.split == "test" and row.session != "2")
     young = first_of_each_site([row for row in young if float(row.covariates["age"]) <= _OLDEST], _REAL_SCANS)
-    real = {row.subject: (scan := Scan(row, parent)).textures(scan.corrected.data) for row in young}
+    real = unharmonized(Scan(row, parent) for row in young)
     others = [scan for scan in other_scanners(parent) if scan.row.site != SITE]
-    rows = [["", "AUC"]]
+    versions = {"Bias correction only": unharmonized(others)}
     for name, (pipeline, style) in ways.items():
         sent = (pipeline.translate(scan.corrected, style, noise="match") / style.white_matter for scan in others)
-        outputs = {scan.row.subject: scan.textures(result) for scan, result in zip(others, sent, strict=True)}
-        rows.append([name, f"{linear_auc_of_people(real, outputs):.2f}"])
-    publish_table("docs/finetune.md", "new-vendor", rows, ["t1w"])
+        versions[name] = {scan.row.subject: scan.textures(result) for scan, result in zip(others, sent, strict=True)}
+    versions["The real scans that it learned from"] = unharmonized(Scan(row, parent) for row in guide_rows)
+    rows = [[name, f"{linear_auc_of_people(real, textures):.2f}"] for name, textures in versions.items()]
+    publish_table("docs/finetune.md", "new-vendor", [["", "AUC"], *rows], ["t1w"])
 
 
 if __name__ == "__main__":
