@@ -104,9 +104,11 @@ class Prepared:
         """The box, on the scan's own grid, after a change to `stack`.
 
         Only the change is resampled, so interpolation blurs nothing. Detail too fine for the stack, which the
-        networks never saw and which is mostly noise, is scaled by `detail`.
+        networks never saw and which is mostly noise, is scaled by `detail`. `change` is overwritten.
         """
-        turned = reordered(np.moveaxis(change + (1 - detail) * self.stack.voxels, 0, self.axis), np.float32)
+        for plane, voxels in zip(change, self.stack.voxels, strict=True):
+            plane += (1 - detail) * voxels
+        turned = reordered(np.moveaxis(change, 0, self.axis), np.float32)
         result = self.grid.back(turned, self.kernel)
         result += self.before
         for plane, extended in zip(result, self.extended, strict=True):  # they stay in the cache
@@ -145,7 +147,8 @@ def _prepare(
     extended = tamed(before)
     if kept is not None:
         extended = _extend(extended, kept[box], spacing)
-    voxels = reordered(np.moveaxis(np.maximum(grid.forward(extended, kernel), 0), axis, 0), np.float32)
+    voxels = reordered(np.moveaxis(grid.forward(extended, kernel), axis, 0), np.float32)
+    np.maximum(voxels, 0, out=voxels)
     core = _core(np.moveaxis(grid.forward(mask, linear), axis, 0), thick)
     return Prepared(box, before, extended, Stack(voxels, core, thick), grid, axis, kernel)
 

@@ -46,7 +46,10 @@ def anchored_levels(corrected: Corrected, voxel_mm: float, contrast: Contrast) -
 def with_tissue_maps(prepared: Prepared, anchors: Anchors) -> Stack:
     """The stack with its maps. A large lesion is taken out of its core, since that texture is not the scanner's."""
     on_stack = partial(_on_stack, its_grid=anchors.grid, prepared=prepared)
-    stack = replace(prepared.stack, tissues=np.stack([on_stack(tissue) for tissue in anchors.maps]))
+    tissues = np.empty((len(anchors.maps), *prepared.stack.voxels.shape), np.float32)
+    for place, tissue in zip(tissues, anchors.maps, strict=True):  # one at a time, to save memory
+        place[...] = on_stack(tissue)
+    stack = replace(prepared.stack, tissues=tissues)
     if anchors.lesion is None:
         return stack
     near_lesion = on_stack(smooth(anchors.lesion, [_LESION_BLUR] * 3)) > _NEAR_LESION

@@ -83,7 +83,9 @@ class SpectralEngine(AnchoredEngine):
             _add_as_scanned(voxels, _lacking_noise(stack, own, target, resolved, noise), from_standard)
         voxels -= prepared.stack.voxels
         head = prepared.changed(voxels, _finest_gain(request))
-        return keep_dark_voxels(corrected, prepared.box, from_standard(head))
+        del stack, voxels  # memory that is reused costs far less time than new memory
+        head = from_standard(head)
+        return keep_dark_voxels(corrected, prepared.box, head)
 
     def damage(
         self, corrected: Corrected, result: np.ndarray, start: np.ndarray, end: np.ndarray, doubtful: bool
