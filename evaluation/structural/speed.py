@@ -42,6 +42,7 @@ from murd.learning.structural.training import Cohort
 PAGE = "docs/speed.md"
 SITE = "philips-3t"
 VERSIONS = ("t1w@2", "t1w@3")
+_TURNS = 31  # of each version, since two runs of one differ by more than the versions do
 MURD = [sys.executable, "-m", "murd"]
 CLASSICAL = """
 import sys, ants, nibabel as nib, numpy as np
@@ -138,7 +139,7 @@ def versions(head: Path, mask: Path, folder: Path) -> Rows:
     rows = [["Seconds, and peak GiB", *(f"`{version}`" for version in VERSIONS)]]
     for name, path in (("A whole head", head), ("Its stripped brain", stripped)):
         command = [*MURD, "harmonize", path, folder / "out.nii.gz", "--to", SITE, "--model"]
-        turns = [[process([*command, version]) for version in VERSIONS] for _ in range(7)]
+        turns = [[process([*command, version]) for version in VERSIONS] for _ in range(_TURNS)]
         rows.append([name, *(f"{seconds:.2f}, {memory:.2f}" for seconds, memory in np.median(turns, 0))])
     return rows
 
